@@ -1,0 +1,71 @@
+"""Numba compilation, put off until a kernel first runs.
+
+A `@kernel` is called from Python. A `@helper` is inlined into kernels and stays an ordinary Python
+function, so it can be tested on its own. Neither may allocate arrays or checks any bounds.
+"""
+
+import functools
+import inspect
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from coptd_gym._checks import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reference counting on every array passed to a helper would cost more than the arithmetic.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_unregistered: list[Callable[..., Any]] = []
+
+
+def helper(function: Function) -> Function:
+    _unregistered.append(function)
+    return function
+
+
+def kernel(function: Function) -> Function:
+    compiled = functools.cache(lambda: _compile(function))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled()(*arguments)
+
+    return cast(Function, call)
+
+
+def scalars(**fields: float) -> Array:
+    """Named numbers that a kernel can change in place: `head = array[0]; head.size += 1`."""
+    dtype = np.dtype([(name, type(value)) for name, value in fields.items()], align=True)
+    return np.array([tuple(fields.values())], dtype=np.dtype((np.record, dtype)))
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    import numba
+    from numba.extending import register_jitable
+
+    while _unregistered:
+        register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
+    # Numba's cache watches only the kernel's own file, so the helpers go into its name.
+    function.__qualname__ += f"_{_helper_checksum(function):08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder for the cache can be written
+        return numba.njit(**_OPTIONS)(function)
+
+
+def _helper_checksum(function: Callable[..., Any]) -> int:
+    """A checksum of every file that holds a function this one can reach."""
+    reached, queue = {function}, [function]
+    while queue:
+        current = queue.pop()
+        for name in current.__code__.co_names:
+            callee = current.__globals__.get(name)
+            if inspect.isfunction(callee) and callee not in reached:
+                reached.add(callee)
+                queue.append(callee)
+    files = sorted({Path(each.__code__.co_filename) for each in reached})
+    return zlib.crc32(b"".join(file.read_bytes() for file in files if file.is_file()))

@@ -1,0 +1,118 @@
+"""Sparse linear systems, and the long-run behaviour of Markov chains."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from coptd_gym._checks import Array
+
+_SMALL = 600  # unknowns; below this any method is quick
+_MAX_DENSE = 8000
+_MAX_FILLED = 20_000  # a sparse factorisation that fills in is affordable up to here
+_THIN = 20  # entries in a row
+
+
+class Solver:
+    """Solves A x = b and Aᵀ x = b for a sparse A.
+
+    Systems from chains that mix fast fill in when factorised, but iterate quickly; those from
+    chains that mix slowly do the opposite. So large ones are iterated first, then factorised.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = scipy.sparse.csr_array(matrix)
+        sizes = abs(matrix).sum(axis=1)
+        self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
+        self._matrix = scipy.sparse.csr_array(scipy.sparse.diags_array(self._row_scale) @ matrix)
+        self._factors: Any = None
+        n = matrix.shape[0]
+        self._is_thin = matrix.nnz <= _THIN * n
+        self._is_dense = not self._is_thin and n <= _MAX_DENSE
+        if n and (n <= _SMALL or self._is_dense):
+            self._factorise()
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        if not len(b):
+            return b
+        if b.ndim == 2:
+            return np.stack([self.solve(column, transposed) for column in b.T], axis=1)
+        if transposed:
+            return self._row_scale * self._solve_scaled(b, True)
+        return self._solve_scaled(self._row_scale * b, False)
+
+    def _solve_scaled(self, b: Array, transposed: bool) -> Array:
+        if self._factors is None:
+            matrix = self._matrix.T if transposed else self._matrix
+            rounds = 6 if self._is_thin else 40
+            x, failed = scipy.sparse.linalg.lgmres(
+                matrix, b, rtol=1e-11, maxiter=rounds, inner_m=50
+            )
+            tolerance = 1e-8 if self._is_thin else 1e-5
+            if not failed or np.linalg.norm(matrix @ x - b) <= tolerance * np.linalg.norm(b):
+                return np.asarray(x)
+            if not self._is_thin and len(b) > _MAX_FILLED:
+                raise ValueError(
+                    f"The least-squares system over {len(b):,} overlapping features is too large "
+                    "to solve. Use fewer tiles or features."
+                )
+            self._factorise()
+        if self._is_dense:
+            return np.asarray(scipy.linalg.lu_solve(self._factors, b, trans=int(transposed)))
+        return np.asarray(self._factors.solve(b, trans="T" if transposed else "N"))
+
+    def _factorise(self) -> None:
+        if self._is_dense:
+            self._factors = scipy.linalg.lu_factor(self._matrix.toarray("F"), overwrite_a=True)
+        else:
+            self._factors = scipy.sparse.linalg.splu(self._matrix.tocsc())
+
+
+def closed_classes(flow: Any) -> tuple[Array, Array]:
+    """Each state's communicating class, and for each class whether nothing flows out of it."""
+    edges = scipy.sparse.coo_array(flow > 0)
+    count, label = scipy.sparse.csgraph.connected_components(edges, connection="strong")
+    closed = np.ones(count, bool)
+    closed[label[edges.row][label[edges.row] != label[edges.col]]] = False
+    return label, closed
+
+
+def can_reach(flow: Any, goals: Array) -> Array:
+    """Which states have a path to one of the `goals` (a mask)."""
+    if not goals.any():
+        return goals
+    distance = scipy.sparse.csgraph.dijkstra(
+        (flow > 0).T, indices=np.flatnonzero(goals), unweighted=True, min_only=True
+    )
+    return np.asarray(np.isfinite(distance))
+
+
+def long_run_shares(moves: Any, start: Array) -> Array:
+    """The long-run share of steps in each state, for a stochastic matrix and a start."""
+    moves = scipy.sparse.csr_array(moves)
+    label, closed = closed_classes(moves)
+    recurrent = closed[label]
+    weight = np.ones(len(closed))
+    if closed.sum() > 1:
+        passing = np.flatnonzero(~recurrent)
+        stay = scipy.sparse.eye_array(len(passing)) - moves[passing][:, passing]
+        arrivals = start + Solver(stay).solve(start[passing], transposed=True) @ moves[passing]
+        weight = np.bincount(label, arrivals * recurrent)
+    states = np.flatnonzero(recurrent)
+    inner, classes = moves[states][:, states], label[states]
+    # The visits between two returns to one state of each class, which leaks all that reaches it.
+    order = np.argsort(-start[states], kind="stable")
+    anchors = np.zeros(len(states))
+    anchors[order[np.unique(classes[order], return_index=True)[1]]] = 1
+    balance = scipy.sparse.diags_array(1 + 1e-15 + anchors) - inner
+    visits = Solver(balance.T).solve(anchors)
+    shares = np.zeros(len(start))
+    shares[states] = np.maximum(visits / np.bincount(classes, visits)[classes], 0) * weight[classes]
+    return np.asarray(shares / shares.sum())
+
+
+def normalized_rows(matrix: Any) -> Any:
+    """Each row scaled to sum to 1; empty rows stay empty."""
+    totals = matrix.sum(axis=1)
+    scale = scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1.0))
+    return scipy.sparse.csr_array(scale @ matrix)

@@ -1,0 +1,76 @@
+"""What the agents with a step size share."""
+
+from typing import Any
+
+import numpy as np
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym._compiled import helper
+from coptd_gym.agents import _step_sizes, _traces
+from coptd_gym.agents._base import Agent
+from coptd_gym.agents._inputs import Feed, Inputs
+from coptd_gym.agents._step_sizes import Decay, StepSize
+from coptd_gym.features import _rows
+from coptd_gym.features._base import Features
+
+_BLOWN_UP = 1e7  # times the largest reward or initial value
+
+
+class IncrementalAgent(Agent):
+    def __init__(
+        self,
+        features: Features,
+        *,
+        gamma: float = 0.99,
+        alpha: StepSize = None,
+        lam: float = 0.0,
+        theta0: Any = None,
+    ) -> None:
+        super().__init__(features, gamma)
+        self._step_sizes: dict[str, StepSize] = {}
+        self._adopt_step_size("alpha", alpha)
+        self._lam = self._settings["lam"] = _checks.number("lam", lam, 0, 1)
+        n = features.n_features
+        initial = _checks.vector("theta0", 0.0 if theta0 is None else theta0, n)
+        self._state.update(
+            theta=_traces.new_weights(initial),
+            trace=_traces.new_trace(n, self._gamma * self._lam > 0),
+            default_alpha=_step_sizes.new_default_alpha(n),
+            data_scale=np.array([0.0, np.abs(initial).max()]),
+        )
+
+    def _adopt_step_size(self, name: str, step_size: StepSize) -> None:
+        checked = _step_sizes.checked_step_size(name, step_size)
+        self._settings[name] = self._step_sizes[name] = checked
+        self._holds_steps &= isinstance(checked, Decay) or not callable(checked)
+
+    def _feeds(self, inputs: Inputs) -> dict[str, Feed]:
+        return super()._feeds(inputs) | {
+            name: _step_sizes.step_size_feed(name, size, self._count, len(inputs))
+            for name, size in self._step_sizes.items()
+        }
+
+    def _fill_default_alpha(self, phi: _rows.SparseRows, emphasis: Array, out: Array) -> None:
+        state = self._state["default_alpha"]
+        _step_sizes.fill_default_alpha(state, phi, emphasis, self._gamma, self._lam, out)
+
+    def _theta(self) -> Array:
+        return _traces.weights_at(self._state["theta"], self._state["trace"], slice(None))
+
+    def _values(self, rows: _rows.SparseRows) -> Array:
+        indices, values = _rows.spelled_out(rows)
+        weights = _traces.weights_at(self._state["theta"], self._state["trace"], indices)
+        return np.asarray((weights * values).sum(axis=1))
+
+
+@helper
+def blew_up(scale: Array, delta: float, reward: float, phi: _rows.SparseRows, t: int) -> bool:
+    """Whether a TD error is beyond anything that the rewards and the first weights explain.
+
+    `scale` holds the largest such size so far, and the largest initial weight.
+    """
+    if abs(reward) <= scale[0] and abs(delta) <= _BLOWN_UP * scale[0]:
+        return False
+    scale[0] = max(scale[0], abs(reward), scale[1] * max(1.0, _rows.squared_norm(phi, t)))
+    return not abs(delta) <= _BLOWN_UP * scale[0]

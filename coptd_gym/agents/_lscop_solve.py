@@ -1,0 +1,95 @@
+"""From LSCOP's running sums to its weights."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from coptd_gym import _linalg
+from coptd_gym._checks import Array
+
+_CREDIBLE_STEPS = 25  # per state, before a set with no way out is believed to have none
+_LEAST_RIDGE = 1e-11
+
+
+class Moments(NamedTuple):
+    """For each feature, over the steps: how often it was active, its sum, its sum of squares."""
+
+    counts: Array
+    totals: Array
+    squares: Array
+
+    def fading_prior(self) -> Array:
+        """One imagined visit, which fades as real ones come in."""
+        return np.asarray(self.squares / np.maximum(self.counts, 1) ** 2)
+
+
+def without_dead_ends(flow: Any, onward: Array) -> Array:
+    """The states to keep: those with a path to where the data circulate.
+
+    A state that the data entered and never left would otherwise swallow all of d_π. `onward`
+    counts each state's steps that the target could have taken.
+    """
+    label, closed = _linalg.closed_classes(flow)
+    steps, size = np.bincount(label, onward), np.bincount(label)
+    circulates = (size > 1) | (np.bincount(label, flow.diagonal()) > 0)
+    credible = closed & circulates & (steps >= _CREDIBLE_STEPS * size)
+    credible[np.argmax(steps * circulates)] = True
+    return _linalg.can_reach(flow, (credible & circulates)[label])
+
+
+def one_hot_ratio(flow: Any, visits: Array, onward: Array) -> Array:
+    """The ratio at which the ρ-weighted flow into each state equals that out of it."""
+    ratio = np.ones(len(visits))
+    kept = np.flatnonzero(without_dead_ends(flow, onward))
+    if not len(kept):
+        return ratio
+    inner = flow[kept][:, kept]
+    shares = _linalg.long_run_shares(
+        _linalg.normalized_rows(inner), visits[kept] / visits[kept].sum()
+    )
+    solved = np.zeros(len(visits))
+    solved[kept] = shares / inner.sum(axis=1)
+    cut = np.setdiff1d(np.flatnonzero(visits), kept)
+    solved[cut] = (solved @ flow)[cut] / visits[cut]
+    return np.where(visits > 0, solved * visits.sum() / (solved @ visits), ratio)
+
+
+def linear_ratio(balance: Any, moments: Moments, steps: int, unseen: float) -> Array:
+    """Solve Σ ρ (wᵀx)(x − x′) = 0, where the prior leaks a little flow and restarts it."""
+    seen = np.flatnonzero(moments.counts)
+    w = np.full(len(moments.counts), unseen)
+    if len(seen):
+        leak = np.maximum(moments.fading_prior(), _LEAST_RIDGE * moments.squares)[seen]
+        system = balance[seen][:, seen] + scipy.sparse.diags_array(leak)
+        solved = _linalg.Solver(system).solve(moments.totals[seen])
+        mean = solved @ moments.totals[seen] / steps
+        if mean != 0:
+            w[seen] = solved / mean
+    return w
+
+
+def value_weights(a: Any, b: Array, moments: Moments, unit: float, one_hot: bool) -> Array:
+    """Solve A θ = b. Features with little or no data lean towards the average value.
+
+    With every weight at `unit` the value is 1 everywhere; it is 0 if no such weight is known.
+    """
+    size = abs(a).sum(axis=1)
+    known = np.flatnonzero((size > 0) | (b != 0))
+    theta = np.zeros(len(b))
+    if not len(known):
+        return theta
+    ridge = _LEAST_RIDGE * np.where(size > 0, size, 1.0)[known]
+    if not one_hot:
+        ridge = np.maximum(ridge, moments.fading_prior()[known])
+    rows = a[known]
+    solver = _linalg.Solver(rows[:, known] + scipy.sparse.diags_array(ridge))
+    theta[known] = solver.solve(b[known])
+    if not unit:
+        return theta
+    response = np.full(len(b), unit)  # of θ to the average that it leans towards
+    response[known] = 0
+    response[known] = solver.solve(ridge * unit - rows @ response)
+    shares = moments.totals[known] / (unit * moments.totals[known].sum())
+    slack = 1 - shares @ response[known]
+    return theta + response * (shares @ theta[known] / slack) if slack > 1e-9 else theta

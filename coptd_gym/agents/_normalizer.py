@@ -1,0 +1,104 @@
+"""The mean of exp(wᵀx) over visited states, under Log-COP-TD's present weights.
+
+One-hot features keep every state with its count; others keep a uniform sample. Between two passes
+over it, the logarithm of the mean follows the weights to first order.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym._compiled import helper, scalars
+from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
+from coptd_gym.features._base import Features, is_one_hot, most_active
+from coptd_gym.features._rows import SparseRows, entry, width
+
+_SAMPLE = 2048
+_SAMPLE_ENTRIES = 2**21
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Sample(NamedTuple):
+    head: Array
+    indices: Array
+    values: Array
+    counts: Array
+    shares: Array  # scratch, by row
+    row_of: Array  # by one-hot feature, from 1; empty for other features
+    slope: Array  # of the log mean, by feature
+    sloped: IndexSet
+
+
+def new_sample(features: Features) -> Sample:
+    n, k, one_hot = features.n_features, most_active(features), is_one_hot(features)
+    rows = n if one_hot else max(16, min(_SAMPLE, _SAMPLE_ENTRIES // k))
+    head = scalars(steps=0, filled=0, due=0, log_mean=0.0)
+    tables = np.zeros((rows, k), np.uint64), np.zeros((rows, k)), np.zeros(rows), np.zeros(rows)
+    row_of = np.zeros(n if one_hot else 0, np.int64)
+    return Sample(head, *tables, row_of, np.zeros(n), new_index_set(n))
+
+
+def present_log_mean(sample: Sample, w: Array) -> float:
+    size = sample.head[0].filled
+    if not size:
+        return 0.0
+    logs = (w[sample.indices[:size]] * sample.values[:size]).sum(axis=1)
+    mean = np.average(np.exp(logs - logs.max()), weights=sample.counts[:size])
+    return float(logs.max() + np.log(mean))
+
+
+@helper
+def remember(sample: Sample, x: SparseRows, t: int) -> None:
+    head = sample.head[0]
+    head.steps += 1
+    row = head.filled
+    if len(sample.row_of):
+        i = entry(x, t, 0)[0]
+        if sample.row_of[i]:
+            sample.counts[np.uint64(sample.row_of[i] - 1)] += 1
+            return
+        sample.row_of[i] = row + 1
+    elif row == len(sample.counts):
+        # Reservoir sampling, with an even sequence in place of random numbers.
+        turns = head.steps * _GOLDEN
+        row = int((turns - math.floor(turns)) * head.steps)
+        if row >= len(sample.counts):
+            return
+    for j in range(sample.indices.shape[1]):
+        i, value = entry(x, t, j) if j < width(x) else (np.uint64(0), 0.0)
+        sample.indices[row, j], sample.values[row, j] = i, value
+    sample.counts[row] = 1.0
+    head.filled = max(head.filled, row + 1)
+
+
+@helper
+def log_mean(sample: Sample, w: Array) -> float:
+    head = sample.head[0]
+    if head.steps >= head.due:
+        _pass_over(sample, w)
+        head.due = head.steps + min(head.steps // 16, max(128, head.filled // 2))
+    return float(head.log_mean)
+
+
+@helper
+def _pass_over(sample: Sample, w: Array) -> None:
+    size, k, top = sample.head[0].filled, sample.indices.shape[1], -np.inf
+    scale_and_prune(sample.sloped, sample.slope, 0.0, 0.0)
+    for row in range(size):
+        sample.shares[row] = 0.0
+        for j in range(k):
+            sample.shares[row] += w[sample.indices[row, j]] * sample.values[row, j]
+        top = max(top, sample.shares[row])
+    total, count = 0.0, 0.0
+    for row in range(size):
+        sample.shares[row] = sample.counts[row] * math.exp(sample.shares[row] - top)
+        total += sample.shares[row]
+        count += sample.counts[row]
+    for row in range(size):
+        for j in range(k):
+            i = sample.indices[row, j]
+            include(sample.sloped, i)
+            sample.slope[i] += sample.shares[row] / total * sample.values[row, j]
+    sample.head[0].log_mean = top + math.log(total / count)

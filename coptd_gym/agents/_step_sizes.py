@@ -1,0 +1,128 @@
+"""Step sizes: a number, a schedule, or the default that needs no tuning."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym._compiled import helper, kernel, scalars
+from coptd_gym.features._rows import SparseRows, entry, width
+
+_FIRST_STEP = 0.3
+_POWER = 0.7
+_REFRESH = 32  # steps between two computations of the default
+_LONGEST_HORIZON = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Decay:
+    """The step size `initial / (1 + t / steps) ** power`, after `t` steps.
+
+    >>> Decay(0.1, steps=1000, power=1.0)(1000)
+    0.05
+    """
+
+    initial: float
+    steps: float = 3000.0
+    power: float = 0.7
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "initial", _checks.positive("initial", self.initial))
+        object.__setattr__(self, "steps", _checks.positive("steps", self.steps))
+        object.__setattr__(self, "power", _checks.number("power", self.power, 0, 1))
+
+    def __call__(self, t: Any) -> Any:
+        return self.initial / (1 + t / self.steps) ** self.power
+
+
+StepSize: TypeAlias = float | Callable[[int], float] | None
+
+
+def checked_step_size(name: str, step_size: Any) -> StepSize:
+    if step_size is None or callable(step_size):
+        return step_size  # type: ignore[no-any-return]
+    return _checks.number(name, step_size, 0)
+
+
+def step_size_feed(name: str, size: StepSize, done: int, count: int) -> Callable[[slice], Any]:
+    """The step sizes for slices of the next `count` steps. For the default, room to put them."""
+    if callable(size) and not isinstance(size, Decay):
+        sizes = [_checks.number(f"{name}({t})", size(t), 0) for t in range(done, done + count)]
+        return np.array(sizes).__getitem__
+
+    def feed(part: slice) -> Array:
+        steps = range(done, done + count)[part]
+        if isinstance(size, Decay):
+            return np.asarray(size(np.arange(steps.start, steps.stop)))
+        return np.empty(len(steps)) if size is None else np.full(len(steps), size)
+
+    return feed
+
+
+class DefaultAlpha(NamedTuple):
+    head: Array
+    seen: Array
+
+
+def new_default_alpha(n_features: int) -> DefaultAlpha:
+    head = scalars(steps=0, distinct=0, active=0, energy=0.0, alpha=0.0)
+    return DefaultAlpha(head, np.zeros(n_features, bool))
+
+
+@kernel
+def fill_default_alpha(
+    state: DefaultAlpha, phi: SparseRows, emphasis: Array, gamma: float, lam: float, out: Array
+) -> None:
+    """α = 0.3 (1 − γλ) / (1 + (1 − γ) v)^0.7 / mean(M ‖φ‖²), for v visits per feature seen.
+
+    A feature's value takes about 1 / (1 − γ) visits to settle, so α waits that long to fall.
+    """
+    head = state.head[0]
+    steps, distinct, active = head.steps, head.distinct, head.active
+    energy, alpha = head.energy, head.alpha
+    for t in range(len(out)):
+        norm = 0.0
+        for j in range(width(phi)):
+            i, x = entry(phi, t, j)
+            if x != 0:
+                norm += x * x
+                active += 1
+                if not state.seen[i]:
+                    state.seen[i] = True
+                    distinct += 1
+        energy += emphasis[t] * norm
+        steps += 1
+        if (steps < _REFRESH or steps & (_REFRESH - 1) == 0) and energy > 0:
+            settled = max(1 - gamma, 1 / _LONGEST_HORIZON) * active / distinct
+            alpha = _FIRST_STEP * max(1 - gamma * lam, 0.01) / (1 + settled) ** _POWER
+            alpha *= steps / energy
+        out[t] = alpha
+    head.steps, head.distinct, head.active = steps, distinct, active
+    head.energy, head.alpha = energy, alpha
+
+
+def new_ratio_alpha() -> Array:
+    return scalars(steps=0, squares=0.0, variance=0.0, largest_norm=0.0)
+
+
+@helper
+def observe_for_ratio_alpha(state: Array, noise: float, norm: float) -> None:
+    """Take in a step's centred ρ (or log ρ) and ‖x‖²."""
+    head = state[0]
+    head.steps += 1
+    head.squares += noise * noise
+    head.largest_norm = max(head.largest_norm, norm)
+    if head.steps < _REFRESH or head.steps & (_REFRESH - 1) == 0:
+        head.variance = head.squares / head.steps
+
+
+@helper
+def default_ratio_alpha(state: Array, visits: float) -> float:
+    """α_d = min(0.9, 1 / (1 + 2 Var(ρ) √visits)) / max ‖x‖², for one feature's visits."""
+    head = state[0]
+    slowing = max(1 / 0.9, 1 + 2 * head.variance * math.sqrt(visits))
+    return float(1 / (slowing * head.largest_norm))

@@ -1,0 +1,13 @@
+"""Environments. Importing the package registers them as `coptd_gym/<name>-v0`."""
+
+import gymnasium as gym
+
+from coptd_gym.envs._cartpole21 import CartPole21
+from coptd_gym.envs._finite import FiniteMDP
+from coptd_gym.envs._tasks import Baird, Chain, Collision, RandomMDP
+
+__all__ = ["Baird", "CartPole21", "Chain", "Collision", "FiniteMDP", "RandomMDP"]
+
+for _name in ("Chain", "RandomMDP", "Baird", "Collision"):
+    gym.register(f"coptd_gym/{_name}-v0", f"coptd_gym.envs:{_name}")
+gym.register("coptd_gym/CartPole21-v0", "coptd_gym.envs:CartPole21", max_episode_steps=500)

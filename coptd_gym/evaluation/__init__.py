@@ -1,0 +1,1 @@
+from coptd_gym.evaluation._collect import collect

@@ -1,0 +1,70 @@
+"""A finite MDP, and the Markov chain that a policy makes of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from gymnasium import spaces
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym.envs import _inspect
+from coptd_gym.envs._outcomes import Outcomes, start_distribution
+from coptd_gym.policies._choices import ActionIndex, Choices
+
+
+class Model:
+    """A `P` table with its start distribution, and a time limit in steps if it has one."""
+
+    def __init__(self, P: Any, initial_state_distrib: Any, time_limit: int | None = None) -> None:
+        self._outcomes = P if isinstance(P, Outcomes) else Outcomes.from_table(P)
+        self.n_states, self.n_actions = self._outcomes.n_states, self._outcomes.n_actions
+        self.initial_state_distrib = start_distribution(initial_state_distrib, self.n_states)
+        self.time_limit = None if time_limit is None else _checks.integer("time_limit", time_limit)
+
+
+def as_model(env: Any) -> Model:
+    if isinstance(env, Model):
+        return env
+    env = _inspect.make(env) if isinstance(env, str) else env
+    if not (hasattr(env, "unwrapped") and _inspect.has_table(env)):
+        raise ValueError(
+            f"Exact answers need a finite environment that `P` and `initial_state_distrib` describe "
+            f"in full, got {env!r:.80}. For a table of your own, pass Model(P, initial_state_distrib)."
+        )
+    return Model(
+        _inspect.outcomes_of(env), env.unwrapped.initial_state_distrib, _inspect.time_limit(env)
+    )
+
+
+class MarkovChain(NamedTuple):
+    moves: Any  # sparse; a row lacks the probability that the episode ends
+    ends: Array
+    reward: Array
+    start: Array
+    time_limit: int | None
+
+    def with_resets(self) -> Any:
+        """Where a reset is one more transition."""
+        ends, start = (scipy.sparse.csr_array(each[None]) for each in (self.ends, self.start))
+        return scipy.sparse.csr_array(self.moves + ends.T @ start)
+
+
+def policy_table(role: str, policy: Any, n_states: int, n_actions: int) -> Array:
+    actions = ActionIndex(spaces.Discrete(n_actions))
+    return Choices(role, policy, actions, spaces.Discrete(n_states)).many(np.arange(n_states))
+
+
+def chain_of(env: Any, policy: Any) -> MarkovChain:
+    model = as_model(env)
+    outcomes, n = model._outcomes, model.n_states
+    pairs = outcomes.pairs()
+    prob = policy_table("policy", policy, n, model.n_actions).ravel()[pairs] * outcomes.prob
+    state, goes_on = pairs // model.n_actions, ~outcomes.terminated & (prob > 0)
+    moves = scipy.sparse.csr_array(
+        (prob[goes_on], (state[goes_on], outcomes.next_state[goes_on])), (n, n)
+    )
+    ends, reward = (
+        np.bincount(state, prob * each, n) for each in (outcomes.terminated, outcomes.reward)
+    )
+    return MarkovChain(moves, ends, reward, model.initial_state_distrib, model.time_limit)

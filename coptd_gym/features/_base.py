@@ -1,0 +1,162 @@
+"""What every featurizer offers, and features from a user's own function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coptd_gym import _checks, _observations
+from coptd_gym._checks import Array
+from coptd_gym.features import _rows
+from coptd_gym.features._rows import SparseRows
+
+_BYTES_PER_FEATURE = 100  # an agent keeps about a dozen numbers for each
+_DENSE_ENTRIES_AT_ONCE = 2**20
+
+
+class Features:
+    """Base class of features.
+
+    >>> class Parity(Features):
+    ...     n_features = 2
+    ...     def __call__(self, obs):
+    ...         return np.eye(2)[obs % 2]
+    >>> Parity().encode(np.array([4, 7])).to_csr(2).toarray()
+    array([[1., 0.],
+           [0., 1.]])
+
+    Set `n_features` and define `__call__`, or `encode` where few of many features are active.
+    """
+
+    n_features: int
+
+    # The shape of one observation, if the features need a certain one.
+    _shape: tuple[int, ...] | None = None
+
+    def __call__(self, obs: Any) -> Array:
+        """The dense feature vector of one observation."""
+        if type(self).encode is Features.encode:
+            raise NotImplementedError(f"{type(self).__name__} must define __call__ or encode.")
+        indices, values = _rows.spelled_out(self.encode(_observations.as_array(obs)[np.newaxis]))
+        return np.bincount(indices[0], values[0], self.n_features)
+
+    def encode(self, observations: Any) -> SparseRows:
+        """The active features of a batch of observations."""
+        if isinstance(observations, np.ndarray) and observations.ndim == 1:
+            observations = observations.tolist()
+        size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
+        parts = []
+        for start in range(0, max(len(observations), 1), size):
+            dense = [self._checked_vector(obs) for obs in observations[start : start + size]]
+            matrix = np.reshape(dense, (-1, self.n_features))
+            parts.append(_rows.spelled_out(_rows.from_dense(matrix)))
+        return _joined(parts)
+
+    def _checked_vector(self, obs: Any) -> Array:
+        vector = np.array(_checks.floats("A feature vector", self(obs)), ndmin=1)
+        if vector.shape != (self.n_features,):
+            raise ValueError(
+                f"The features of {obs!r:.80} have shape {vector.shape}, but n_features is "
+                f"{self.n_features}. Return one number for each feature."
+            )
+        return _checks.finite(f"The features of {obs!r:.80}", vector)
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> SparseRows:
+    if len(parts) == 1:
+        return _rows.valued(*parts[0])
+    widest = max(indices.shape[1] for indices, _ in parts)
+    indices, values = (
+        np.concatenate([np.pad(array, ((0, 0), (0, widest - array.shape[1]))) for array in arrays])
+        for arrays in zip(*parts, strict=True)
+    )
+    return _rows.valued(indices, values)
+
+
+class FunctionFeatures(Features):
+    """Features from a function `obs -> vector`.
+
+    >>> FunctionFeatures(lambda s: [1.0, s / 10], n_features=2)(5)
+    array([1. , 0.5])
+    """
+
+    def __init__(self, fn: Callable[[Any], Any], n_features: int) -> None:
+        if not callable(fn):
+            raise ValueError(f"fn must be a function of the observation, got {fn!r:.80}.")
+        self.fn = fn
+        self.n_features = feature_count("n_features", n_features)
+
+    def __call__(self, obs: Any) -> Array:
+        return _checks.floats("A feature vector", self.fn(obs))
+
+
+class BuiltinFeatures(Features):
+    """Features that can check observations now and encode them later, without fail."""
+
+    _width = 1  # the most features active at once
+    _one_hot = True
+    _nonnegative = True
+
+    def encode(self, observations: Any) -> SparseRows:
+        return self._encode(self._clean(_checks.finite("obs", _observations.as_rows(observations))))
+
+    def _clean(self, rows: Array) -> Array:
+        """Finite observations, checked and in the form that `_encode` takes."""
+        assert self._shape is not None
+        size = int(np.prod(self._shape))
+        if rows.ndim == 0 or rows.size != len(rows) * size:
+            raise ValueError(
+                f"{type(self).__name__} was built for observations of {size} numbers, got shape "
+                f"{rows.shape[1:]}. Build it from this environment's observation space."
+            )
+        return np.require(rows.reshape(len(rows), size), np.float64, ["C", "W"])
+
+    def _encode(self, clean: Array) -> SparseRows:
+        raise NotImplementedError
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor needs to build the same features again."""
+        raise NotImplementedError
+
+
+def is_builtin(features: Any) -> bool:
+    """A user's subclass may override anything, so it is trusted no more than a function."""
+    return isinstance(features, BuiltinFeatures) and type(features).__module__.startswith(
+        "coptd_gym."
+    )
+
+
+def feature_count(name: str, value: Any) -> int:
+    count = _checks.integer(name, value)
+    _checks.fits_in_memory(f"{count:,} features", count * _BYTES_PER_FEATURE, "Use fewer.")
+    return count
+
+
+def require_features(name: str, features: Any) -> Features:
+    if not isinstance(features, Features):
+        raise ValueError(
+            f"{name} must be Features, such as OneHot(n), got {features!r:.80}. Wrap a function "
+            "in FunctionFeatures and a matrix in FeatureTable."
+        )
+    feature_count("n_features", getattr(features, "n_features", None))
+    return features
+
+
+def safe_encode(features: Features, observations: Any) -> SparseRows:
+    """Rows that kernels can take, whoever wrote the features."""
+    rows = features.encode(observations)
+    if is_builtin(features) or type(features).encode is Features.encode:
+        return rows
+    return _rows.checked(rows, len(observations), features.n_features, type(features).__name__)
+
+
+def most_active(features: Features) -> int:
+    """The most features that can be active at once."""
+    if isinstance(features, BuiltinFeatures) and is_builtin(features):
+        return features._width
+    return features.n_features
+
+
+def is_one_hot(features: Features) -> bool:
+    """Whether exactly one feature is active, with the value 1."""
+    return isinstance(features, BuiltinFeatures) and is_builtin(features) and features._one_hot

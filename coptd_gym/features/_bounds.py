@@ -1,0 +1,85 @@
+"""Bounds for features of continuous observations: given, from a space, or fitted to a sample."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from coptd_gym import _checks, _observations
+from coptd_gym._checks import Array
+from coptd_gym._observations import UNBOUNDED, Space
+from coptd_gym.features._base import BuiltinFeatures
+
+_OUTLIERS = 0.001  # at each end; one wild observation must not stretch every tile
+
+
+def sample_rows(observations: Any) -> Array:
+    rows = _checks.finite("observations", _observations.as_rows(observations).astype(np.float64))
+    if rows.ndim == 0 or not rows.size:
+        raise ValueError("The sample of observations is empty. Give at least one.")
+    return rows.reshape(len(rows), -1)
+
+
+def fitted_bounds(observations: Any) -> tuple[Array, Array]:
+    rows = sample_rows(observations)
+    low = np.quantile(rows, _OUTLIERS, axis=0, method="lower")
+    high = np.quantile(rows, 1 - _OUTLIERS, axis=0, method="higher")
+    return widened(low, high)
+
+
+def widened(low: Array, high: Array) -> tuple[Array, Array]:
+    """Give an entry that never varies a range around its value."""
+    pad = np.where(low == high, 0.5, 0.0)
+    return low - pad, high + pad
+
+
+def space_bounds(space: Space, sample: Any) -> tuple[Array, Array]:
+    """The space's bounds, with those it leaves open taken from the sample."""
+    low, high, _ = _observations.flat_bounds(space)
+    if sample is not None:
+        seen_low, seen_high = fitted_bounds(sample)
+        if seen_low.shape != low.shape:
+            raise ValueError(f"The sample's observations are not of {space}.")
+        low = np.where(low <= -UNBOUNDED, seen_low, low)
+        high = np.where(high >= UNBOUNDED, seen_high, high)
+    return widened(low, high)
+
+
+def checked_bounds(low: Any, high: Any) -> tuple[Array, Array]:
+    low, high = _checks.floats("low", low).flatten(), _checks.floats("high", high).flatten()
+    if low.shape != high.shape or not low.size:
+        raise ValueError(f"low and high must have the same length, got {len(low)} and {len(high)}.")
+    unbounded = np.flatnonzero(~((np.abs(low) < UNBOUNDED) & (np.abs(high) < UNBOUNDED)))
+    if len(unbounded):
+        raise ValueError(
+            f"Entries {unbounded.tolist()} of the observation have no finite bounds. Fit them "
+            "from a sample of observations: pass `sample=` with the space, or use `.fit(sample)`."
+        )
+    if (low >= high).any():
+        raise ValueError(f"low must be below high everywhere, got {low} and {high}.")
+    return low, high
+
+
+def per_entry(name: str, counts: Any, size: int) -> Array:
+    """A whole number for each entry of the observation; one number serves all."""
+    listed = [_checks.integer(name, count) for count in np.ravel(counts).tolist()]
+    if len(listed) not in (1, size) or max(listed) > 2**40:
+        raise ValueError(f"{name} must be one count or {size}, at most 2**40, got {counts!r}.")
+    return np.broadcast_to(listed, size).astype(np.int64)
+
+
+class BoundedFeatures(BuiltinFeatures):
+    """Features over a box. Observations outside it count as on its edge."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = checked_bounds(low, high)
+        self._shape = self.low.shape
+
+    @classmethod
+    def from_space(cls, space: Space, *args: Any, sample: Any = None, **options: Any) -> Self:
+        """Cover a space. Bounds that it leaves open are fitted to `sample`."""
+        return cls(*space_bounds(space, sample), *args, **options)
+
+    @classmethod
+    def fit(cls, observations: Any, *args: Any, **options: Any) -> Self:
+        """Cover a sample of observations, less the outermost 0.1% at each end."""
+        return cls(*fitted_bounds(observations), *args, **options)

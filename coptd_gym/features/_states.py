@@ -1,0 +1,140 @@
+"""Features of numbered states."""
+
+from typing import Any, Self
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym.features import _rows
+from coptd_gym.features._base import BuiltinFeatures, feature_count
+from coptd_gym.features._rows import SparseRows
+
+
+class Constant(BuiltinFeatures):
+    """One feature that is always 1, so every state gets the same value.
+
+    >>> Constant()(7)
+    array([1.])
+    """
+
+    n_features = 1
+
+    def _clean(self, rows: Array) -> Array:
+        return rows
+
+    def _encode(self, clean: Array) -> SparseRows:
+        return SparseRows(np.zeros(len(clean), np.uint64))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {}
+
+
+class StateFeatures(BuiltinFeatures):
+    """Features of the states `start`, `start + 1`, … `start + n_states - 1`."""
+
+    _shape = ()
+
+    def __init__(self, n_states: int, start: int) -> None:
+        self.n_states = n_states
+        self.start = _checks.integer("start", start, -np.inf)
+
+    def _clean(self, rows: Array) -> Array:
+        if rows.ndim == 0 or rows.size != len(rows):
+            raise ValueError(
+                f"{type(self).__name__} takes one state number per observation, got shape "
+                f"{rows.shape[1:]}. For vectors, use TileCoding or default_features(space)."
+            )
+        rows = rows.reshape(len(rows))
+        if rows.dtype.kind == "f":
+            odd = rows[(rows != np.floor(rows)) | (np.abs(rows) > 2**53)]
+            if len(odd):
+                raise self._outside(odd[0])
+        states = _rows.unsigned(rows.astype(np.int64) - self.start if self.start else rows)
+        if states.max(initial=0) >= self.n_states:  # negative ones have wrapped around
+            raise self._outside(rows[np.argmax(states >= self.n_states)])
+        return states
+
+    def _outside(self, state: Any) -> ValueError:
+        return ValueError(
+            f"State {state} is outside {type(self).__name__}'s table of the whole numbers "
+            f"{self.start} to {self.start + self.n_states - 1}. Size the features to the "
+            "observation space."
+        )
+
+
+class _SizedByStates(StateFeatures):
+    @classmethod
+    def from_space(cls, space: Any) -> Self:
+        if not isinstance(space, spaces.Discrete):
+            raise ValueError(
+                f"{cls.__name__} needs a Discrete space, got {space}. Use default_features(space)."
+            )
+        return cls(int(space.n), start=int(space.start))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"n": self.n_states, "start": self.start}
+
+
+class OneHot(_SizedByStates):
+    """One feature for each of `n` states.
+
+    >>> OneHot(3)(1)
+    array([0., 1., 0.])
+    """
+
+    def __init__(self, n: int, start: int = 0) -> None:
+        self.n_features = feature_count("n", n)
+        super().__init__(self.n_features, start)
+
+    def _encode(self, clean: Array) -> SparseRows:
+        return SparseRows(clean)
+
+
+class Binary(_SizedByStates):
+    """A constant and the bits of the state's number, lowest first, for `n` states.
+
+    >>> Binary(8)(6)
+    array([1., 0., 1., 1.])
+    """
+
+    def __init__(self, n: int, start: int = 0) -> None:
+        super().__init__(_checks.integer("n", n), start)
+        self.n_features = self._width = 1 + (self.n_states - 1).bit_length()
+        self._one_hot = False
+        if self.n_states > 2**53:
+            raise ValueError(f"n must be at most 2**53, got {n}.")
+
+    def _encode(self, clean: Array) -> SparseRows:
+        columns = np.arange(self.n_features, dtype=np.uint64)
+        bits = ((2 * clean + 1)[:, None] >> columns) & 1
+        return _rows.valued(np.broadcast_to(columns, bits.shape), bits)
+
+
+class FeatureTable(StateFeatures):
+    """Row `s` of a states × features matrix.
+
+    >>> FeatureTable([[1, 0], [1, 2]])(1)
+    array([1., 2.])
+    """
+
+    def __init__(self, matrix: Any, start: int = 0) -> None:
+        self.matrix = _checks.finite("matrix", _checks.floats("matrix", matrix)).copy()
+        if self.matrix.ndim != 2 or not self.matrix.size:
+            raise ValueError(f"matrix must be states × features, got shape {self.matrix.shape}.")
+        super().__init__(len(self.matrix), start)
+        self.matrix.flags.writeable = False
+        self.n_features = self.matrix.shape[1]
+        self._table = _rows.from_dense(self.matrix)
+        self._width = self._table.indices.shape[1]
+        self._nonnegative = bool(self.matrix.min() >= 0)
+        self._one_hot = self._width == 1 and bool((self.matrix.sum(axis=1) == 1).all())
+
+    def _encode(self, clean: Array) -> SparseRows:
+        if self._one_hot:
+            return SparseRows(self._table.indices[clean, 0])
+        return self._table._replace(lookup=clean)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "start": self.start}

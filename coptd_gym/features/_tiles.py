@@ -1,0 +1,99 @@
+"""Tile coding."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym._compiled import kernel
+from coptd_gym.features._base import feature_count
+from coptd_gym.features._bounds import BoundedFeatures, per_entry
+from coptd_gym.features._rows import SparseRows
+
+
+class TileCoding(BoundedFeatures):
+    """Several offset grids over a box; one tile of each is active.
+
+    >>> tiles = TileCoding(low=[0, 0], high=[1, 1], tiles=4, tilings=8)
+    >>> tiles.n_features, int(tiles([0.3, 0.9]).sum())
+    (200, 8)
+
+    `tiles` is one count, or one for each dimension. Grid `k` is shifted by `k·(1, 3, 5, …) /
+    tilings` of a tile, so it has one more tile each way. Grids with more than `max_features`
+    tiles in all are hashed down to at most that many.
+    """
+
+    def __init__(
+        self, low: Any, high: Any, tiles: Any = 8, tilings: int = 8, max_features: int = 2**20
+    ) -> None:
+        super().__init__(low, high)
+        self.tiles = per_entry("tiles", tiles, len(self.low))
+        self.tilings = self._width = _checks.integer("tilings", tilings)
+        self._one_hot = self.tilings == 1
+        self.max_features = _checks.integer("max_features", max_features, self.tilings)
+        per_tiling = math.prod((self.tiles + 1).tolist())
+        self.hashed = per_tiling * self.tilings > self.max_features
+        if self.hashed:
+            per_tiling = 1 << (self.max_features // self.tilings).bit_length() - 1
+        self.n_features = feature_count("n_features", per_tiling * self.tilings)
+        table_size = len(self.tiles) * int(self.tiles.max()) * self.tilings**2
+        _checks.fits_in_memory("This tile coding", 32 * table_size, "Use fewer tiles or tilings.")
+        self._per_tiling = per_tiling
+        self._terms = self._index_terms()
+
+    def _index_terms(self) -> Array:
+        """What dimension d adds to tiling k's index when the observation is in its c-th sliver.
+
+        A sliver is 1/tilings of a tile; no tile edge falls inside one.
+        """
+        size = len(self.tiles)
+        d, c, k = np.ogrid[:size, : self.tiles.max() * self.tilings, : self.tilings]
+        tile = ((c + k * (2 * d + 1) % self.tilings) // self.tilings).astype(np.uint64)
+        if self.hashed:
+            return _scramble(
+                (tile * np.uint64(size) + d.astype(np.uint64)) * self.tilings + k.astype(np.uint64)
+            )
+        strides = np.cumprod([1, *(self.tiles[:-1] + 1)]).astype(np.uint64)
+        return np.asarray(tile * strides[:, None, None])
+
+    def _encode(self, clean: Array) -> SparseRows:
+        indices = np.empty((len(clean), self.tilings), np.uint64)
+        slivers = (self.tiles * self.tilings).astype(np.float64)
+        mask = np.uint64(self._per_tiling - 1 if self.hashed else 2**63 - 1)
+        scale, step = slivers / (self.high - self.low), np.uint64(self._per_tiling)
+        _find_tiles(clean, self.low, scale, slivers - 1, self._terms, mask, step, indices)
+        return SparseRows(indices)
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("low", "high", "tiles", "tilings", "max_features")
+        return {name: getattr(self, name) for name in names}
+
+
+def _scramble(keys: Array) -> Array:
+    """SplitMix64's mixing step. Saved agents depend on it, so it cannot come from a generator."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(keys ^ (keys >> np.uint64(31)))
+
+
+@kernel
+def _find_tiles(
+    obs: Array,
+    low: Array,
+    scale: Array,
+    last: Array,
+    terms: Array,
+    mask: Any,
+    step: Any,
+    out: Array,
+) -> None:
+    for t in range(len(obs)):
+        for d in range(obs.shape[1]):
+            sliver = np.uint64(np.int64(min(max((obs[t, d] - low[d]) * scale[d], 0.0), last[d])))
+            for k in range(out.shape[1]):
+                out[t, k] = terms[d, sliver, k] + (out[t, k] if d else np.uint64(0))
+        for k in range(out.shape[1]):
+            out[t, k] = (out[t, k] & mask) + np.uint64(k) * step

@@ -1,0 +1,203 @@
+"""A policy bound to finitely many actions, with its probabilities checked."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym import _observations
+from coptd_gym._checks import Array
+from coptd_gym._observations import Space
+from coptd_gym.errors import SupportError
+from coptd_gym.policies._base import Policy, Probabilities
+from coptd_gym.policies._continuous import Gaussian
+from coptd_gym.policies._discrete import prepare
+
+MAX_ACTIONS = 2**16
+_ROUNDING = 1e-5  # enough for a float32 softmax
+
+
+def is_countable(space: Space) -> bool:
+    """Whether the actions are few enough to give each its probability."""
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+        return False
+    low, high, _ = _observations.flat_bounds(space)
+    return math.prod((high - low + 1).tolist()) <= MAX_ACTIONS
+
+
+def has_log_prob(policy: Any) -> bool:
+    return callable(getattr(policy, "log_prob", None))
+
+
+class ActionIndex:
+    """Numbers the actions of a space from 0; MultiDiscrete ones in row-major order."""
+
+    def __init__(self, space: Space) -> None:
+        low, high, _ = _observations.flat_bounds(space)
+        self.space = space
+        self.low = low.astype(np.int64)
+        self.sizes = tuple((high - low + 1).astype(int).tolist())
+        self.n = math.prod(self.sizes)
+        self._first = int(low[0]) if isinstance(space, spaces.Discrete) else None
+
+    def action(self, index: int) -> Any:
+        return self.actions(np.array([index]))[0] if self._first is None else index + self._first
+
+    def actions(self, indices: Array) -> Array:
+        parts = np.stack(np.unravel_index(indices, self.sizes), axis=1) + self.low
+        return parts.reshape(len(indices), *self.space.shape or ()).astype(self.space.dtype)
+
+    def index(self, action: Any) -> int:
+        if self._first is not None and isinstance(action, int | np.integer):
+            index = int(action) - self._first
+            if 0 <= index < self.n:
+                return index
+        return int(self.indices([action])[0])
+
+    def indices(self, actions: Any) -> Array:
+        rows = np.asarray(actions).reshape(len(actions), -1)
+        valid = np.zeros(len(rows), bool)
+        if rows.dtype.kind in "biuf" and rows.shape[1] == len(self.sizes):
+            rows = rows - self.low
+            valid = ((rows >= 0) & (rows < self.sizes) & (rows == np.floor(rows))).all(axis=1)
+        if not valid.all():
+            raise ValueError(
+                f"The action {actions[int(np.argmin(valid))]!r} is not in {self.space}. Check "
+                "that the actions and the policy belong to this environment."
+            )
+        return np.asarray(np.ravel_multi_index(tuple(rows.astype(np.int64).T), self.sizes))
+
+
+class Choices:
+    """One policy's checked probabilities. `role` names it in errors."""
+
+    def __init__(
+        self, role: str, policy: Any, actions: ActionIndex, observation_space: Space | None
+    ) -> None:
+        self.role, self.actions = role, actions
+        self.source = probabilities_of(policy, actions, observation_space)
+        self.constant: list[float] | None = None
+        if self.source.is_fixed:
+            table = self.source.source
+            if table.shape == (len(actions.sizes), max(actions.sizes)) != (1, actions.n):
+                table = self._joint(table) if table.shape[1] != actions.n else table
+            checked = self._checked(table.reshape(-1, table.shape[-1]))
+            self.source.source = checked.reshape(table.shape)
+            self.constant = checked[0].tolist() if table.ndim == 1 else None
+        if self.source.is_table and isinstance(observation_space, spaces.Discrete):
+            shape = self.source.source.shape
+            if len(shape) > 1 and shape[:-1] != (observation_space.n,):
+                raise ValueError(
+                    f"The {role}'s table has shape {shape}, but the environment has "
+                    f"{observation_space.n} states. Give one row for each."
+                )
+
+    def one(self, obs: Any, mask: Any = None) -> list[float]:
+        """As a list, since NumPy's overhead on a few numbers would outweigh the step itself."""
+        if self.constant is not None:
+            return self.constant
+        raw = self.source.one(obs, mask if self.source.reads_info else None)
+        probs = raw.tolist() if isinstance(raw, np.ndarray) else raw
+        if self.source.is_fixed:
+            return list(probs)
+        try:
+            if len(probs) == self.actions.n and min(probs) >= 0 and abs(sum(probs) - 1) < 1e-12:
+                return list(probs)
+        except (TypeError, ValueError):
+            pass  # the full check says what is wrong
+        return list(self._checked([raw])[0].tolist())
+
+    def many(self, observations: Any, masks: Any = None) -> Array:
+        raw = self.source.batch(observations, masks if self.source.reads_info else None)
+        return np.asarray(raw) if self.source.is_fixed else self._checked(raw)
+
+    def _joint(self, parts: Any) -> Any:
+        """The joint probabilities, if `parts` has one vector for each part of the action."""
+        sizes = self.actions.sizes
+        if np.isscalar(parts) or [np.size(part) for part in parts] != list(sizes):
+            return parts
+        joint = np.ones(1)
+        for part, size in zip(parts, sizes, strict=True):
+            joint = np.outer(joint, self._checked([part], size)[0]).ravel()
+        return joint
+
+    def _checked(self, rows: Any, n: int | None = None) -> Array:
+        if n is None and len(self.actions.sizes) > 1 and not _is_matrix(rows):
+            rows = [self._joint(row) for row in rows]
+        n = n or self.actions.n
+        if not _is_matrix(rows) or np.shape(rows)[1] != n:
+            raise ValueError(
+                f"The {self.role} must give {n} probabilities, one for each action, got "
+                f"{rows[0]!r:.80}, which has the wrong length."
+            )
+        probs = np.asarray(rows, dtype=np.float64)
+        totals = probs.sum(axis=1, keepdims=True)
+        bad = ~(np.abs(totals[:, 0] - 1) <= _ROUNDING) | (probs < 0).any(axis=1)
+        if bad.any():
+            raise ValueError(f"The {self.role}'s probabilities {_fault(probs[np.argmax(bad)])}")
+        return probs / totals
+
+
+def _is_matrix(rows: Any) -> bool:
+    try:
+        return np.asarray(rows, dtype=np.float64).ndim == 2
+    except (TypeError, ValueError):
+        return False
+
+
+def _fault(row: Array) -> str:
+    shown = np.array2string(row, threshold=8, precision=6)
+    if not np.isfinite(row).all():
+        return f"{shown} hold NaN or infinity. They must be finite."
+    fault = "are negative" if row.min() < 0 else f"sum to {row.sum():.6g}, not 1"
+    return f"{shown} {fault}. If they are logits, apply a softmax or use Boltzmann."
+
+
+class _Enumerated:
+    """The probabilities of a policy that has only `log_prob`."""
+
+    def __init__(self, policy: Any, actions: ActionIndex) -> None:
+        self.policy = policy
+        self.actions = [actions.action(index) for index in range(actions.n)]
+
+    def __call__(self, obs: Any) -> list[float]:
+        return [math.exp(np.sum(self.policy.log_prob(obs, action))) for action in self.actions]
+
+
+def probabilities_of(policy: Any, actions: ActionIndex, space: Space | None) -> Probabilities:
+    if isinstance(policy, Gaussian):
+        raise ValueError(f"Gaussian needs continuous actions, and these are {actions.space}.")
+    defines_probs = getattr(type(policy), "probs", Policy.probs) is not Policy.probs
+    if has_log_prob(policy) and not defines_probs:
+        policy = _Enumerated(policy, actions)
+    elif len(actions.sizes) > 1 and isinstance(policy, list | tuple) and not _is_matrix(policy):
+        policy = _Constant(policy)  # one vector for each part, of different lengths
+    return prepare(policy, actions.n, int(space.start) if isinstance(space, spaces.Discrete) else 0)
+
+
+class _Constant:
+    def __init__(self, probs: Any) -> None:
+        self._probs = probs
+
+    def __call__(self, obs: Any) -> Any:
+        return self._probs
+
+
+def check_support(behavior: Any, target: Any, actions: ActionIndex, observations: Any) -> None:
+    """Refuse a target that takes an action the behavior never does. A row for each observation."""
+    uncovered = np.argwhere((np.asarray(target) > 0) & (np.asarray(behavior) == 0))
+    if len(uncovered):
+        row, index = uncovered[0]
+        where = "" if observations is None else f" at observation {observations[row]!r:.80}"
+        raise SupportError(
+            f"The target takes action {actions.action(int(index))}{where}, and the behavior "
+            "never does, so the data cannot show what follows it. Give the behavior some "
+            "probability for that action."
+        )
+
+
+def draw(probs: Array, uniforms: Array) -> Array:
+    """One index from each row of probabilities."""
+    cumulative = probs.cumsum(axis=1)
+    return np.asarray((cumulative <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1))

@@ -1,0 +1,44 @@
+"""Handing transitions to estimators."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from coptd_gym.agents._base import Agent
+from coptd_gym.agents._steps import pack
+from coptd_gym.transitions import Transition
+
+
+def checked_estimators(estimators: Any) -> dict[str, Any]:
+    """A new dict of the caller's own objects."""
+    estimators = {} if estimators is None else estimators
+    if not isinstance(estimators, Mapping):
+        raise ValueError(
+            f'estimators must be a dict such as {{"cop": agent}}, got {estimators!r:.80}.'
+        )
+    for name, estimator in estimators.items():
+        if isinstance(estimator, type | dict) or not callable(getattr(estimator, "update", None)):
+            raise ValueError(
+                f"The estimator {name!r} must be an object with update(transition), got "
+                f"{estimator!r:.80}."
+            )
+    if len({id(estimator) for estimator in estimators.values()}) < len(estimators):
+        raise ValueError(
+            "One estimator is listed twice, and would learn each step twice. Drop one."
+        )
+    return dict(estimators)
+
+
+def deliver(estimators: dict[str, Any], transitions: list[Transition]) -> None:
+    """Give each transition to each estimator, once all the built-in ones have admitted them all."""
+    admitted, others = [], []
+    for transition in transitions:
+        step = pack(transition)
+        for estimator in estimators.values():
+            if getattr(estimator.update, "__func__", None) is Agent.update:
+                admitted.append((estimator, step, estimator._admit(step, transition)))
+            else:
+                others.append((estimator, transition))
+    for estimator, step, feeds in admitted:
+        estimator._accept(step, feeds)
+    for estimator, transition in others:
+        estimator.update(transition)
