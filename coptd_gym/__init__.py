@@ -19,7 +19,7 @@ from coptd_gym.agents import (
 )
 from coptd_gym.envs import FiniteMDP
 from coptd_gym.errors import DivergenceError, DivergenceWarning, SupportError
-from coptd_gym.evaluation import collect
+from coptd_gym.evaluation import Comparison, Estimate, Report, collect, compare, evaluate
 from coptd_gym.features import (
     Binary,
     Constant,
@@ -39,3 +39,53 @@ from coptd_gym.transitions import Transition, Transitions
 from coptd_gym.wrappers import OffPolicyEvaluationWrapper, VectorOffPolicyEvaluationWrapper
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "COPTD",
+    "ETD",
+    "GTD",
+    "GTD2",
+    "HTD",
+    "LSCOP",
+    "TD",
+    "TDRC",
+    "Binary",
+    "Boltzmann",
+    "Comparison",
+    "Constant",
+    "Decay",
+    "DivergenceError",
+    "DivergenceWarning",
+    "EpsilonGreedy",
+    "Estimate",
+    "FeatureTable",
+    "Features",
+    "FiniteMDP",
+    "FullISTD",
+    "FunctionFeatures",
+    "Gaussian",
+    "GridAggregation",
+    "KMeansAggregation",
+    "KnownRatioTD",
+    "Linear",
+    "LogCOPTD",
+    "Masked",
+    "OffPolicyEvaluationWrapper",
+    "OneHot",
+    "Policy",
+    "Report",
+    "SparseRows",
+    "SupportError",
+    "TileCoding",
+    "Transition",
+    "Transitions",
+    "Uniform",
+    "VectorOffPolicyEvaluationWrapper",
+    "check_agent",
+    "collect",
+    "compare",
+    "default_features",
+    "evaluate",
+    "exact",
+    "load",
+]

@@ -11,6 +11,7 @@ _SMALL = 600  # unknowns; below this any method is quick
 _MAX_DENSE = 8000
 _MAX_FILLED = 20_000  # a sparse factorisation that fills in is affordable up to here
 _THIN = 20  # entries in a row
+_CREDIBLE_STEPS = 25  # per state, before a set with no way out is believed to have none
 
 
 class Solver:
@@ -85,6 +86,20 @@ def can_reach(flow: Any, goals: Array) -> Array:
         (flow > 0).T, indices=np.flatnonzero(goals), unweighted=True, min_only=True
     )
     return np.asarray(np.isfinite(distance))
+
+
+def without_dead_ends(flow: Any, onward: Array) -> Array:
+    """The states to keep: those with a path to where the data circulate.
+
+    A state that the data entered and never left would otherwise swallow all of d_π. `onward`
+    counts each state's steps that the target could have taken.
+    """
+    label, closed = closed_classes(flow)
+    steps, size = np.bincount(label, onward), np.bincount(label)
+    circulates = (size > 1) | (np.bincount(label, flow.diagonal()) > 0)
+    credible = closed & circulates & (steps >= _CREDIBLE_STEPS * size)
+    credible[np.argmax(steps * circulates)] = True
+    return can_reach(flow, (credible & circulates)[label])
 
 
 def long_run_shares(moves: Any, start: Array) -> Array:

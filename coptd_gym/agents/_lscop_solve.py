@@ -8,7 +8,6 @@ import scipy
 from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
-_CREDIBLE_STEPS = 25  # per state, before a set with no way out is believed to have none
 _LEAST_RIDGE = 1e-11
 
 
@@ -24,24 +23,10 @@ class Moments(NamedTuple):
         return np.asarray(self.squares / np.maximum(self.counts, 1) ** 2)
 
 
-def without_dead_ends(flow: Any, onward: Array) -> Array:
-    """The states to keep: those with a path to where the data circulate.
-
-    A state that the data entered and never left would otherwise swallow all of d_π. `onward`
-    counts each state's steps that the target could have taken.
-    """
-    label, closed = _linalg.closed_classes(flow)
-    steps, size = np.bincount(label, onward), np.bincount(label)
-    circulates = (size > 1) | (np.bincount(label, flow.diagonal()) > 0)
-    credible = closed & circulates & (steps >= _CREDIBLE_STEPS * size)
-    credible[np.argmax(steps * circulates)] = True
-    return _linalg.can_reach(flow, (credible & circulates)[label])
-
-
 def one_hot_ratio(flow: Any, visits: Array, onward: Array) -> Array:
     """The ratio at which the ρ-weighted flow into each state equals that out of it."""
     ratio = np.ones(len(visits))
-    kept = np.flatnonzero(without_dead_ends(flow, onward))
+    kept = np.flatnonzero(_linalg.without_dead_ends(flow, onward))
     if not len(kept):
         return ratio
     inner = flow[kept][:, kept]

@@ -13,6 +13,7 @@ from coptd_gym.errors import SupportError
 from coptd_gym.policies._base import Policy, Probabilities
 from coptd_gym.policies._continuous import Gaussian
 from coptd_gym.policies._discrete import prepare
+from coptd_gym.policies._sb3 import adapted
 
 MAX_ACTIONS = 2**16
 _ROUNDING = 1e-5  # enough for a float32 softmax
@@ -166,6 +167,7 @@ class _Enumerated:
 
 
 def probabilities_of(policy: Any, actions: ActionIndex, space: Space | None) -> Probabilities:
+    policy = adapted(policy)
     if isinstance(policy, Gaussian):
         raise ValueError(f"Gaussian needs continuous actions, and these are {actions.space}.")
     defines_probs = getattr(type(policy), "probs", Policy.probs) is not Policy.probs

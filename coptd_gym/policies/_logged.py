@@ -11,6 +11,7 @@ from coptd_gym._observations import Space
 from coptd_gym.policies._choices import has_log_prob
 from coptd_gym.policies._discrete import Uniform, prepare
 from coptd_gym.policies._pair import pair_up, required_target
+from coptd_gym.policies._sb3 import adapted
 
 if TYPE_CHECKING:
     from coptd_gym.transitions import Transitions
@@ -30,7 +31,7 @@ def action_space_of(log: "Transitions", policies: list[Any]) -> Space:
     if log.action_space is not None:
         return log.action_space
     actions = log.action.reshape(len(log), -1)
-    policies = [policy for policy in policies if policy is not None]
+    policies = [adapted(policy) for policy in policies if policy is not None]
     if actions.dtype.kind == "f" and ((actions % 1).any() or any(map(has_log_prob, policies))):
         return _box_of(log.action)
     if actions.shape[1] > 1:

@@ -21,6 +21,7 @@ from coptd_gym.policies._choices import (
     is_countable,
 )
 from coptd_gym.policies._discrete import Uniform
+from coptd_gym.policies._sb3 import adapted
 
 _NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior`, or `behavior_prob` with each action."
 _UNIFORMS_AT_ONCE = 256
@@ -76,6 +77,13 @@ def _never_taken(action: Any) -> SupportError:
         f"The action {action} was taken, but the behavior gives it probability 0. Pass the policy "
         "that really acts as `behavior`, or pass `behavior_prob`."
     )
+
+
+def checked_taken(probs: Array, actions: Any) -> Array:
+    """The behavior's probabilities of the actions taken, none of which may be 0."""
+    if not probs.all():
+        raise _never_taken(actions[int(np.argmin(probs))])
+    return probs
 
 
 class DiscretePair(PolicyPair):
@@ -137,9 +145,7 @@ class DiscretePair(PolicyPair):
             if actions is None:
                 actions = self.actions.actions(draw(mu, self._rng.random(len(rows))))
             indices = self.actions.indices(actions)
-            probs = mu[rows, indices]
-            if not probs.all():
-                raise _never_taken(actions[int(np.argmin(probs))])
+            probs = checked_taken(mu[rows, indices], actions)
         target_probs = probs if pi is None else pi[rows, indices]
         return Decisions(actions, probs, target_probs, target_probs / probs)
 
@@ -222,7 +228,7 @@ class DensityPair(PolicyPair):
 def pair_up(behavior: Any, target: Any, obs_space: Space | None, space: Space) -> PolicyPair:
     if is_countable(space):
         return DiscretePair(behavior, target, obs_space, space)
-    return DensityPair(behavior, target, space)
+    return DensityPair(adapted(behavior), adapted(target), space)
 
 
 def required_target(target: Any) -> Any:

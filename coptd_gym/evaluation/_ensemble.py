@@ -1,0 +1,185 @@
+"""Choosing models for a log, and combining their fits. Their disagreement measures the bias."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym.evaluation._bases import GivenBasis, RadialBasis, standardized
+from coptd_gym.evaluation._data import Data
+from coptd_gym.evaluation._fit import Fit, fit
+from coptd_gym.evaluation._intervals import Uncertain
+from coptd_gym.evaluation._models import FeatureModel, Model, TableModel
+from coptd_gym.evaluation._ratios import Ratios
+from coptd_gym.evaluation._selection import relevant_entries
+from coptd_gym.features._base import Features, is_one_hot, safe_encode
+
+_CENTERS = 300
+_SHAPES = ((1.0, 2.0), (0.7, 1.5), (0.5, 3.0))  # the share of the centres, and the bumps' width
+_MAX_WEIGHTS = 1200
+_MAX_GIVEN_WEIGHTS = 2500
+_FEW_ACTIONS = 8
+_MAX_ACTIONS = 128
+_STEPS_PER_WEIGHT = 30
+
+# Each reported quantity is one total, or one over another.
+_EPISODIC = {
+    "discounted_return": ("discounted",),
+    "episode_return": ("episode",),
+    "average_reward": ("episode", "length"),
+}
+_ENDLESS = {"average_reward": ("long_run",)}
+
+
+class Answer(NamedTuple):
+    quantities: dict[str, Uncertain]
+    best: Fit  # the fit that diagnostics and baselines use
+    is_table: bool
+
+
+def answer(
+    data: Data, ratios: Ratios, gamma: float, features: Features | None, trust_rho: bool
+) -> Answer:
+    """Without `trust_rho`, fits that can do without the behavior's probabilities do."""
+    recipes = _EPISODIC if data.episodes else _ENDLESS
+    # Looking back multiplies the weights' variance by β² E[ρ²] a step, which must stay below 1.
+    beta = float(min(0.9, np.sqrt(0.85 / max(np.mean(ratios.rho**2), 1)))) if trust_rho else 0.0
+    is_table = data.states is not None and ratios.probs is not None
+    if is_table:
+        fits, voters = [fit(TableModel(data, ratios), data, ratios, gamma, 0.0)], 1
+    else:
+        fits, voters = _feature_fits(data, ratios, gamma, beta, recipes)
+    found = {name: _combined(fits, voters, data, gamma, recipe) for name, recipe in recipes.items()}
+    if features is None or (is_table and _tells_states_apart(data, features)):
+        return Answer(found, _best(fits[:voters], data, gamma), is_table)
+    basis = GivenBasis(data, features, _MAX_GIVEN_WEIGHTS)
+    by_action = _by_action(ratios) and basis.size * _copies(ratios) <= _MAX_GIVEN_WEIGHTS
+    given = fit(FeatureModel(data, ratios, basis, by_action), data, ratios, gamma, beta)
+    for name, recipe in recipes.items():
+        own, check = _combined([given], 1, data, gamma, recipe), found[name]
+        spread = max(check.noise() - own.noise(), 0) + check.bias
+        found[name] = own._replace(bias=max(own.bias, abs(own.value - check.value) + spread))
+    return Answer(found, given._replace(unknown=fits[0].unknown), False)
+
+
+def _tells_states_apart(data: Data, features: Features) -> bool:
+    examples = data.points[np.unique(np.asarray(data.states), return_index=True)[1]]
+    return is_one_hot(features) and len(
+        np.unique(safe_encode(features, examples).to_csr(features.n_features).indices)
+    ) == len(examples)
+
+
+def _copies(ratios: Ratios) -> int:
+    return 1 if ratios.probs is None else ratios.probs.shape[1]
+
+
+def _by_action(ratios: Ratios) -> bool:
+    """With a basis for each action, an estimated behavior enters the correction only."""
+    most = _MAX_ACTIONS if ratios.estimated else _FEW_ACTIONS
+    return ratios.probs is not None and _copies(ratios) <= most
+
+
+def _feature_fits(
+    data: Data, ratios: Ratios, gamma: float, beta: float, recipes: dict[str, tuple[str, ...]]
+) -> tuple[list[Fit], int]:
+    """Fits, and how many of them, from the first, make the estimate. The rest are witnesses."""
+    points, by_action = standardized(data), _by_action(ratios)
+    entries = relevant_entries(data, ratios, points, min(gamma, 0.999), by_action)
+    weights = min(_MAX_WEIGHTS, data.steps // _STEPS_PER_WEIGHT)
+    centers = min(_CENTERS, weights // (_copies(ratios) if by_action else 1))
+
+    def fitted(chosen: Array, share: float, width: float, seed: int) -> Fit:
+        basis = RadialBasis(chosen, data.steps, max(2, int(share * centers)), width, seed)
+        model: Model = FeatureModel(data, ratios, basis, by_action)
+        return fit(model, data, ratios, gamma, beta)
+
+    fits = [fitted(points[:, entries], *shape, seed) for seed, shape in enumerate(_SHAPES)]
+    if any(
+        sum(_is_sane(each, data, gamma, recipe) for each in fits) < 2 for recipe in recipes.values()
+    ):
+        fits.append(fitted(points[:, entries], 1.0, 0.0, 0))
+    voters = len(fits)
+    if len(entries) < points.shape[1]:
+        fits.append(fitted(points, 0.5, 3.0, 0))
+    return fits, voters
+
+
+def _limits(data: Data, gamma: float, total: str) -> tuple[float, float]:
+    """What a total can be, given the rewards seen."""
+    low, high = float(data.log.reward.min()), float(data.log.reward.max())
+    steps = min(1 / max(1 - gamma, 1e-9) if total == "discounted" else data.time_limit or 1e9, 1e9)
+    if total == "long_run":
+        return low, high
+    if total == "length":
+        return 1.0, steps
+    return min(low, low * steps), max(high, high * steps)
+
+
+def _is_sane(each: Fit, data: Data, gamma: float, recipe: tuple[str, ...]) -> bool:
+    """Off-policy least squares can be unstable, which shows as an impossible total."""
+    for total in recipe:
+        low, high = _limits(data, gamma, total)
+        slack = 0.05 * (high - low) + 1e-3 * max(abs(low), abs(high)) + 1e-12
+        values = (each.uncorrected[total], each.totals[total].value)
+        if not all(low - slack <= value <= high + slack for value in values) or (
+            total == "length" and min(values) <= 0
+        ):
+            return False
+        if not each.totals[total].noise() <= high - low + slack:
+            return False
+    return True
+
+
+def _best(fits: list[Fit], data: Data, gamma: float) -> Fit:
+    return min(
+        fits, key=lambda each: (not _is_sane(each, data, gamma, tuple(each.totals)), each.residual)
+    )
+
+
+def _readings(each: Fit, recipe: tuple[str, ...]) -> Iterator[Uncertain]:
+    """A quantity with the correction, and then without it."""
+    for totals in (
+        each.totals,
+        {name: total._replace(value=each.uncorrected[name]) for name, total in each.totals.items()},
+    ):
+        first, *divisor = (totals[name] for name in recipe)
+        yield first.over(divisor[0]) if divisor else first
+
+
+def _combined(
+    fits: list[Fit], voters: int, data: Data, gamma: float, recipe: tuple[str, ...]
+) -> Uncertain:
+    sane = [index for index, each in enumerate(fits) if _is_sane(each, data, gamma, recipe)]
+    voting = [index for index in sane if index < voters]
+    if not voting:
+        low, high = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
+        with np.errstate(all="ignore"):
+            value = (
+                np.divide(*(fits[0].totals[name].value for name in recipe))
+                if len(recipe) > 1
+                else fits[0].totals[recipe[0]].value
+            )
+        return Uncertain(
+            float(np.clip(np.nan_to_num(value), low, high)),
+            np.zeros(data.block.max() + 1),
+            bias=np.inf,
+        )
+    readings = {index: list(_readings(fits[index], recipe)) for index in sane}
+    corrected = [readings[index][0] for index in voting]
+    # A fit counts for less if it is noisy, or if its residuals are large.
+    noise = np.array([each.noise() for each in corrected])
+    costs = np.array([fits[index].residual for index in voting]) * noise**2
+    weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
+    weights /= weights.sum()
+    value, terms, hidden, bias = (
+        sum(weight * part for weight, part in zip(weights, parts, strict=True))
+        for parts in zip(*corrected, strict=True)
+    )
+    # A noisy fit's distance from the rest is mostly its own noise, not evidence of bias.
+    gaps = [
+        abs(reading.value - value) - max(0.0, pair[0].noise() - 2 * noise.min())
+        for pair in readings.values()
+        for reading in pair
+    ]
+    return Uncertain(value, terms, hidden, bias + max(0.0, *gaps))

@@ -1,0 +1,112 @@
+"""An estimator, its settings, and the grid of settings to sweep."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import Any, Self
+
+from coptd_gym import _storage, agents
+from coptd_gym.exact import true_ratio
+from coptd_gym.experiments import _files
+from coptd_gym.experiments._problem import Problem
+
+KINDS: dict[str, Any] = {
+    "cop-td": agents.COPTD,
+    "lscop": agents.LSCOP,
+    "log-cop-td": agents.LogCOPTD,
+    "etd": agents.ETD,
+    "td": agents.TD,
+    "gtd": agents.GTD,
+    "gtd2": agents.GTD2,
+    "htd": agents.HTD,
+    "tdrc": agents.TDRC,
+    "full-is-td": agents.FullISTD,
+    "known-ratio-td": agents.KnownRatioTD,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class AgentSpec:
+    """An agent file's content; each field is one of its keys, as docs/experiments.md lists them.
+
+    >>> AgentSpec("etd", settings={"alpha": 0.05}, grid={"beta": [0.5, 0.9]}).combinations()
+    [{'alpha': 0.05, 'beta': 0.5}, {'alpha': 0.05, 'beta': 0.9}]
+    """
+
+    agent: str
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    grid: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    name: str = ""
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.settings, dict) and isinstance(self.grid, dict)):
+            raise ValueError(f"{self._where}: settings and grid must be tables.")
+        kind = self._kind()
+        valid = _files.keywords_of(kind)
+        if valid is not None:
+            valid = [key for key in ["features", *valid] if key != "gamma"]
+            _files.check_keys(self._where, [*self.settings, *self.grid], valid)
+        for key, values in self.grid.items():
+            if not isinstance(values, list) or not values or key in self.settings:
+                raise ValueError(
+                    f"{self._where}: the grid's {key!r} must be a list of values, and not stand "
+                    "under settings too."
+                )
+        object.__setattr__(self, "name", str(self.name) or getattr(kind, "__name__", self.agent))
+
+    @classmethod
+    def from_file(cls, path: _storage.PathLike) -> Self:
+        path = Path(path)
+        content = _files.read_toml(path, ["agent", "settings", "grid", "name"])
+        if "agent" not in content:
+            raise ValueError(f"{path}: the key 'agent' is missing. Add it.")
+        return cls(**{"name": path.stem, **content}, path=path.absolute())
+
+    @property
+    def _where(self) -> str:
+        return str(self.path or f"agent {self.agent}")
+
+    @property
+    def _folder(self) -> Path:
+        return self.path.parent if self.path else Path.cwd()
+
+    def _kind(self) -> Any:
+        if _files.is_reference(self.agent):
+            return _files.resolve(self.agent, self._folder)
+        wanted = str(self.agent).lower().replace("-", "").replace("_", "")
+        for name, kind in KINDS.items():
+            if wanted in (name.replace("-", ""), name.removesuffix("-td").replace("-", "")):
+                return kind
+        hint = _files.nearest(str(self.agent).lower(), KINDS)
+        raise ValueError(f"{self._where}: unknown agent {self.agent!r}. Did you mean {hint!r}?")
+
+    def combinations(self) -> list[dict[str, Any]]:
+        """The settings at each point of the grid."""
+        points = itertools.product(*self.grid.values())
+        return [self.settings | dict(zip(self.grid, point, strict=True)) for point in points]
+
+    def build(self, problem: Problem, settings: dict[str, Any] | None = None) -> Any:
+        """A new agent for a problem, which supplies what the settings leave open."""
+        kind, options = self._kind(), dict(self.settings if settings is None else settings)
+        takes = _files.keywords_of(kind)
+        features = problem.build_features(options.pop("features", problem.features))
+        supplied = {name: getattr(problem, name) for name in ("gamma", "ratio_features", "theta0")}
+        for name, value in supplied.items():
+            if value is not None and (name == "gamma" if takes is None else name in takes):
+                options.setdefault(name, value)
+        for name, value in options.items():
+            if name == "ratio_features":
+                options[name] = problem.build_features(value)
+            elif name.endswith("alpha") and isinstance(value, dict):
+                options[name] = _files.call(self._where, agents.Decay, **value)
+            elif name.endswith("alpha") and value == "default":
+                options[name] = None
+            elif _files.is_reference(value):
+                options[name] = _files.resolve(value, self._folder)
+        if kind is agents.KnownRatioTD and "ratio" not in options:
+            with problem.make_env() as env:
+                options["ratio"] = true_ratio(
+                    env, problem.policy("behavior"), problem.policy("target")
+                )
+        return _files.call(self._where, kind, features, **options)

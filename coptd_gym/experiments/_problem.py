@@ -1,0 +1,124 @@
+"""A problem: an environment, two policies, features and a discount."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+
+from coptd_gym import _checks, _storage
+from coptd_gym._checks import Array
+from coptd_gym.envs import _inspect
+from coptd_gym.evaluation._collect import collect
+from coptd_gym.experiments import _files
+from coptd_gym.experiments._feature_specs import FeatureBuilder
+from coptd_gym.experiments._policy_specs import build_policy
+from coptd_gym.features import Features
+from coptd_gym.transitions import Transitions
+
+_SAMPLE_STEPS = 20_000
+_SAMPLE_SEED = 2**31  # apart from the seeds of runs, so that all share the same features
+_ERRORS = ("value", "ratio")
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A problem file's content; each field is one of its keys, as docs/experiments.md lists them.
+
+    >>> Problem("coptd_gym/Chain-v0", "0.51,0.49", "0.49,0.51").build_features("one-hot").n_features
+    100
+    """
+
+    env: str
+    behavior: Any = None
+    target: Any = None
+    env_options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    max_episode_steps: int | None = None
+    features: Any = "default"
+    ratio_features: Any = None
+    gamma: float = 0.99
+    steps: int = 100_000
+    theta0: Any = None
+    error: str = "value"
+    name: str = ""
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            if not isinstance(self.env, str) or not isinstance(self.env_options, dict):
+                raise ValueError("env must be a Gymnasium id, and env_options a table.")
+            object.__setattr__(self, "gamma", _checks.number("gamma", self.gamma, 0, 1))
+            object.__setattr__(self, "steps", _checks.integer("steps", self.steps))
+            _checks.choice("error", self.error, _ERRORS)
+            if self.max_episode_steps not in (None, -1):
+                _checks.integer("max_episode_steps, unless -1,", self.max_episode_steps)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}" if self.path else str(error)) from None
+        object.__setattr__(self, "name", str(self.name) or self.env)
+
+    @classmethod
+    def from_file(cls, path: _storage.PathLike) -> Self:
+        path = Path(path)
+        keys = [field.name for field in dataclasses.fields(cls) if field.name != "path"]
+        content = _files.read_toml(path, keys)
+        for key in ("env", "behavior", "target"):
+            if key not in content:
+                raise ValueError(f"{path}: the key {key!r} is missing. Add it.")
+        return cls(**{"name": path.stem, **content}, path=path.absolute())
+
+    @property
+    def _folder(self) -> Path:
+        return self.path.parent if self.path else Path.cwd()
+
+    def _where(self, key: str) -> str:
+        return f"{self.path}, {key}" if self.path else key
+
+    def make_env(self, render_mode: str | None = None) -> _inspect.Env:
+        options = dict(self.env_options)
+        creator = getattr(gym.registry.get(self.env), "entry_point", None)
+        creator = (
+            gym.envs.registration.load_env_creator(creator) if isinstance(creator, str) else creator
+        )
+        if creator is not None and (valid := _files.keywords_of(creator)) is not None:
+            _files.check_keys(self._where("env_options"), options, valid)
+        if render_mode:
+            options["render_mode"] = render_mode
+        return _inspect.make(self.env, max_episode_steps=self.max_episode_steps, **options)
+
+    def policy(self, role: str) -> Any:
+        """The "behavior" or the "target"."""
+        spec = getattr(self, _checks.choice("role", role, ("behavior", "target")))
+        if spec is None:
+            raise ValueError(f"The {role} policy is missing. Give --{role}, such as uniform.")
+        return build_policy(spec, self._where(role), self._folder)
+
+    def collect(self, seed: int | None) -> Transitions:
+        """One run of the behavior, with ρ for the target."""
+        behavior = self.policy("behavior")
+        with self.make_env() as env:
+            return collect(env, behavior, self.steps, seed).for_target(
+                self.policy("target"), behavior
+            )
+
+    def build_features(self, spec: Any) -> Features:
+        """The features that a name or table stands for. Equal ones are built once."""
+        if repr(spec) not in self._built:
+            with self.make_env() as env:
+                builder = FeatureBuilder(env.observation_space, lambda: self._sample, self._folder)
+            self._built[repr(spec)] = builder.build(spec, self._where("features"))
+        return self._built[repr(spec)]
+
+    @functools.cached_property
+    def _built(self) -> dict[str, Features]:
+        return {}
+
+    @functools.cached_property
+    def _sample(self) -> Array:
+        with self.make_env() as env:
+            return collect(env, self.policy("behavior"), _SAMPLE_STEPS, _SAMPLE_SEED).obs
+
+    def _content(self) -> dict[str, Any]:
+        """Everything that results depend on."""
+        names = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name not in ("name", "path")}

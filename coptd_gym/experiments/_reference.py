@@ -1,0 +1,116 @@
+"""What agents are scored against: the on-policy answer, exact or from a run of the target."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from coptd_gym import exact
+from coptd_gym._checks import Array
+from coptd_gym.agents import LSCOP
+from coptd_gym.envs import _inspect
+from coptd_gym.evaluation._collect import collect
+from coptd_gym.exact._fixed_points import MAX_DENSE_STATES
+from coptd_gym.exact._model import as_model
+from coptd_gym.experiments._problem import Problem
+from coptd_gym.features._base import safe_encode
+from coptd_gym.policies._logged import policy_inputs
+
+_SEED = 2**31 + 1  # apart from the seeds of runs
+_POINTS = 2000
+
+
+class Reference(NamedTuple):
+    """True numbers at some observations, and each one's weight in the error."""
+
+    observations: Any
+    weights: Array
+    truth: Array
+    reads: str  # "value" or "ratio"
+
+    def error(self, agent: Any) -> float:
+        """The weighted sum of squared errors."""
+        return float(
+            self.weights @ (read_many(agent, self.reads, self.observations) - self.truth) ** 2
+        )
+
+
+def read_many(agent: Any, method: str, observations: Any) -> Array:
+    """An agent's `value` or `ratio` at many observations. A user's agent is asked one at a time."""
+    read = getattr(agent, method)
+    if type(agent).__module__.startswith("coptd_gym."):
+        return np.asarray(read(observations))
+    return np.array([read(obs) for obs in observations], dtype=float)
+
+
+def exact_model(problem: Problem) -> exact.Model | None:
+    """The problem's table, if it has one that is small enough to solve."""
+    with problem.make_env() as env:
+        model = as_model(env) if _inspect.has_table(env) else None
+    return model if model and model.n_states <= MAX_DENSE_STATES else None
+
+
+def exact_values(problem: Problem, model: exact.Model, lam: float = 0.0) -> Reference:
+    """On-policy TD's limit in every state, weighted by d_π."""
+    features, target = problem.build_features(problem.features), problem.policy("target")
+    states = np.arange(model.n_states)
+    theta = exact.td_fixed_point(model, target, features, problem.gamma, lam)
+    values = safe_encode(features, states).to_csr(features.n_features) @ theta
+    return Reference(states, exact.stationary_distribution(model, target), values, "value")
+
+
+def reference_for(problem: Problem) -> Reference:
+    model = exact_model(problem)
+    if problem.error == "ratio":
+        if model is None:
+            raise ValueError(
+                f'{problem.name}: error = "ratio" needs a finite environment. Use "value".'
+            )
+        ratio = exact.true_ratio(model, problem.policy("behavior"), problem.policy("target"))
+        return Reference(np.arange(model.n_states), np.ones(model.n_states), ratio, "ratio")
+    return _simulated_values(problem) if model is None else exact_values(problem, model)
+
+
+def _simulated_values(problem: Problem) -> Reference:
+    """On-policy TD's limit on a run of the target, by least squares, at states of that run."""
+    target = problem.policy("target")
+    with problem.make_env() as env:
+        log = collect(env, target, problem.steps, _SEED).for_target(target)
+    features = problem.build_features(problem.features)
+    agent = LSCOP(features, gamma=problem.gamma, ratio_features=problem.build_features("constant"))
+    agent.update_many(log)
+    chosen = np.random.default_rng(0).choice(len(log), min(len(log), _POINTS), replace=False)
+    observations = policy_inputs(log.observation_space, log.obs[chosen])
+    return Reference(
+        observations, np.full(len(chosen), 1 / len(chosen)), agent.value(observations), "value"
+    )
+
+
+def monte_carlo(problem: Problem, seed: int | None) -> tuple[Reference, float]:
+    """Discounted returns from the states of a run of the target, and their mean's standard error.
+
+    The time limit is lifted, since values bootstrap through it.
+    """
+    with dataclasses.replace(problem, max_episode_steps=-1).make_env() as env:
+        log = collect(env, problem.policy("target"), problem.steps, seed)
+    stops = np.flatnonzero(log.terminated | log.truncated) + 1
+    returns = np.concatenate(
+        [
+            scipy.signal.lfilter([1], [1, -problem.gamma], rewards[::-1])[::-1]
+            for rewards in np.split(log.reward, stops)
+            if len(rewards)
+        ]
+    )
+    # In the last, unfinished episode only the returns that have all but converged count.
+    horizon = np.log(1e-3) / np.log(np.clip(problem.gamma, 1e-9, 1 - 1e-12))
+    usable = max(stops[-1] if len(stops) else 0, int(len(log) - horizon))
+    if usable < 20:
+        raise ValueError("The Monte Carlo run is too short to see a whole return. Raise --steps.")
+    blocks = [block.mean() for block in np.array_split(returns[:usable], 20)]
+    chosen = np.linspace(0, usable - 1, min(usable, 10 * _POINTS)).astype(int)
+    observations = policy_inputs(log.observation_space, log.obs[chosen])
+    reference = Reference(
+        observations, np.full(len(chosen), 1 / len(chosen)), returns[chosen], "value"
+    )
+    return reference, float(np.std(blocks, ddof=1) / np.sqrt(len(blocks)))

@@ -1,0 +1,1 @@
+"""Stable-Baselines3 (`integrations.sb3`) and Minari (`integrations.minari`)."""
