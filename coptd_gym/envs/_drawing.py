@@ -21,6 +21,14 @@ class Window:
         self._fps, self._clock = fps, pygame.time.Clock()
         self._screen: pygame.Surface | None = None
 
+    def require_screen(self) -> None:
+        """Without a screen SDL draws to nowhere, which is only right if it was told to."""
+        if (
+            pygame.display.get_driver() in ("offscreen", "dummy")
+            and "SDL_VIDEODRIVER" not in os.environ
+        ):
+            raise ValueError("There is no screen to open a window on. Write a GIF with --out.")
+
     def show(self, frame: Array) -> bool:
         """Show an RGB frame. False once the user has closed the window."""
         if self._screen is None:

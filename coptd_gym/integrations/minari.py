@@ -1,6 +1,8 @@
 """Minari datasets as logs."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,12 @@ def from_minari(dataset: Any) -> Transitions:
     columns: Any = {name: np.concatenate([each[name] for each in episodes]) for name in names}
     spaces = {"observation_space": dataset.observation_space, "action_space": dataset.action_space}
     return Transitions(**columns, **spaces, time_limit=limit)
+
+
+def is_local_dataset(name: str) -> bool:
+    """Whether Minari has a dataset of this id on disk. It need not be installed to tell."""
+    root = os.environ.get("MINARI_DATASETS_PATH", Path.home() / ".minari" / "datasets")
+    return Path(root, name, "data").is_dir()
 
 
 def _columns(episode: Any, limit: int | None) -> dict[str, Array]:

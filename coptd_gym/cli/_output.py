@@ -1,0 +1,30 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from coptd_gym._tables import Table
+
+
+@contextlib.contextmanager
+def working(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Shows a progress bar, fed by `report(done, total)`, and diverts what users' code prints."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    bar = Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    )
+    with bar, contextlib.redirect_stdout(sys.stderr):
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def show(content: dict[str, Any], table: Table, as_json: bool) -> None:
+    text = json.dumps(content, allow_nan=False, indent=2) if as_json else table.text()
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))

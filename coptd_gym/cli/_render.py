@@ -1,0 +1,78 @@
+"""`coptd render`."""
+
+import contextlib
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from coptd_gym import _storage
+from coptd_gym._checks import fits_in_memory
+from coptd_gym.cli import _options as options
+from coptd_gym.cli import _output
+
+_DEFAULT_AGENTS = ["cop-td", "etd", "td"]
+_BYTES_PER_FRAME = 10**6
+
+
+def render(
+    source: options.Source,
+    behavior: options.Behavior = None,
+    target: options.Target = None,
+    features: options.Features = None,
+    ratio_features: options.RatioFeatures = None,
+    agents: options.Agents = None,
+    gamma: options.Gamma = None,
+    steps: Annotated[int, Option(min=1, help="Steps of the behavior.")] = 200,
+    every: Annotated[
+        int | None,
+        Option(min=1, help="Steps between frames; by default, enough for about 200 frames."),
+    ] = None,
+    fps: Annotated[int, Option(min=1, max=50, help="Frames a second.")] = 10,
+    seed: options.Seed = None,
+    env_options: options.EnvOptions = None,
+    out: Annotated[
+        Path | None, Option("--out", "--gif", help="Write this GIF; otherwise open a window.")
+    ] = None,
+) -> None:
+    """Watch a rollout while agents learn from it."""
+    from PIL import Image
+
+    from coptd_gym.envs._drawing import Window
+    from coptd_gym.experiments._rollout import frames
+
+    options.check_picture_path(out, (".gif",))
+    every = min(steps, every or max(1, steps // 200))
+    count = steps // every
+    problem = options.problem_from(
+        source,
+        env_options,
+        behavior=behavior,
+        target=target,
+        features=features,
+        ratio_features=ratio_features,
+        gamma=gamma,
+    )
+    rollout = frames(
+        problem,
+        options.agents_for(problem, agents or _DEFAULT_AGENTS),
+        options.seed_or_random(seed),
+        every,
+    )
+    with _output.working("drawing") as progress, contextlib.closing(rollout):
+        if out is None:
+            with contextlib.closing(Window(fps)) as window:
+                window.require_screen()
+                all(map(window.show, itertools.islice(rollout, count)))
+            return
+        fits_in_memory(f"A GIF of {count:,} frames", count * _BYTES_PER_FRAME, "Raise --every.")
+        images = []
+        for frame in itertools.islice(rollout, count):
+            images.append(Image.fromarray(frame).quantize(128, dither=Image.Dither.NONE))
+            progress(len(images), count)
+        with _storage.atomic_write(out) as file:
+            images[0].save(
+                file, "GIF", save_all=True, append_images=images[1:], duration=1000 // fps, loop=0
+            )
+    print(f"Wrote {count} frames to {out}")

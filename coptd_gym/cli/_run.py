@@ -1,0 +1,68 @@
+"""`coptd run`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from coptd_gym._tables import Table
+from coptd_gym.cli import _options as options
+from coptd_gym.cli import _output
+from coptd_gym.experiments._online import OnlineRun, run_online
+
+_DEFAULT_AGENTS = ["cop-td", "lscop", "log-cop-td", "etd", "td", "gtd"]
+
+
+def run(
+    source: options.Source,
+    behavior: options.Behavior = None,
+    target: options.Target = None,
+    features: options.Features = None,
+    ratio_features: options.RatioFeatures = None,
+    agents: options.Agents = None,
+    gamma: options.Gamma = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    env_options: options.EnvOptions = None,
+    monte_carlo: Annotated[
+        bool, Option("--monte-carlo", help="Also run the target, as a reference.")
+    ] = False,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run online agents on the behavior's steps."""
+    options.check_picture_path(plot)
+    with _output.working("learning") as progress:
+        problem = options.problem_from(
+            source,
+            env_options,
+            behavior=behavior,
+            target=target,
+            features=features,
+            ratio_features=ratio_features,
+            gamma=gamma,
+            steps=steps,
+        )
+        built = options.agents_for(problem, agents or _DEFAULT_AGENTS)
+        result = run_online(
+            problem, built, options.seed_or_random(seed), monte_carlo, plot is not None, progress
+        )
+        if plot is not None:
+            from coptd_gym.experiments._online_plots import run_figure
+
+            run_figure(result).savefig(plot)
+    _output.show(result.to_dict(), _table(result), as_json)
+
+
+def _table(result: OnlineRun) -> Table:
+    problem, truth, rows = result.problem, result.truth, []
+    for name, row in result.to_dict()["agents"].items():
+        cells = [row["estimate"], *([truth, row["rms_error"]] if truth is not None else [])]
+        rows.append([name, *("diverged" if cell is None else f"{cell:.4g}" for cell in cells)])
+    header = ["agent", "estimate", *([result.truth_name, "RMS error"] if truth is not None else [])]
+    remark = f"An estimate is the agent's value, averaged over {result.states_name}."
+    if truth is None:
+        remark += " For a reference, add --monte-carlo."
+    if result.truth_error is not None:
+        remark += f" The reference's standard error is {result.truth_error:.2g}."
+    title = f"{problem.name}: {problem.steps:,} steps, gamma {problem.gamma:g}, seed {result.seed}"
+    return Table(title, header, rows, (remark,))

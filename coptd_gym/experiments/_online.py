@@ -1,0 +1,136 @@
+"""One run of several online agents on a problem, beside the on-policy answer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coptd_gym import exact
+from coptd_gym._checks import Array
+from coptd_gym._observations import snapshot
+from coptd_gym.evaluation._collect import collect_in_parts
+from coptd_gym.evaluation._intervals import json_number
+from coptd_gym.experiments import _reference, _replay
+from coptd_gym.experiments._problem import Problem
+from coptd_gym.experiments._reference import Reference, read_many
+from coptd_gym.policies._logged import policy_inputs
+from coptd_gym.policies._pair import pair_up
+
+_FORMAT_VERSION = 1
+_READINGS = 40
+_POINTS = 2000
+
+
+@dataclasses.dataclass
+class OnlineRun:
+    """`curves` holds each agent's estimate after each of `marks` steps; infinite once diverged."""
+
+    problem: Problem
+    seed: int
+    agents: dict[str, Any]
+    marks: Array
+    curves: dict[str, list[float]]
+    scored_at: Reference
+    truth_name: str | None
+    truth_error: float | None
+    true_ratio: Array | None
+    sample: Any  # observations of the behavior
+
+    @property
+    def truth(self) -> float | None:
+        return float(self.scored_at.weights @ self.scored_at.truth) if self.truth_name else None
+
+    @property
+    def states_name(self) -> str:
+        return "the states that the target visits" if self.truth_name else "start states"
+
+    def to_dict(self) -> dict[str, Any]:
+        agents = {}
+        for name, curve in self.curves.items():
+            error = (
+                _replay.read_or_inf(self.scored_at.error, self.agents[name])
+                if self.truth_name
+                else np.nan
+            )
+            agents[name] = {
+                "estimate": json_number(curve[-1]),
+                "rms_error": json_number(np.sqrt(error)),
+                "diverged": bool(curve[-1] == np.inf),
+            }
+        reference = {
+            "kind": self.truth_name,
+            "value": self.truth,
+            "standard_error": self.truth_error,
+        }
+        return {
+            "format_version": _FORMAT_VERSION,
+            "env": self.problem.env,
+            "steps": self.problem.steps,
+            "gamma": self.problem.gamma,
+            "seed": self.seed,
+            "averaged_over": self.states_name,
+            "reference": reference if self.truth_name else None,
+            "agents": agents,
+        }
+
+
+def exact_ratio(problem: Problem) -> Array | None:
+    model = _reference.exact_model(problem)
+    if model is None:
+        return None
+    return exact.true_ratio(model, problem.policy("behavior"), problem.policy("target"))
+
+
+def _start_states(problem: Problem, seed: int) -> Reference:
+    with problem.make_env() as env:
+        starts = [snapshot(env.reset(seed=seed + index)[0]) for index in range(200)]
+    return Reference(starts, np.full(len(starts), 1 / len(starts)), np.zeros(len(starts)), "value")
+
+
+def run_online(
+    problem: Problem,
+    agents: dict[str, Any],
+    seed: int,
+    monte_carlo: bool,
+    keep_curves: bool,
+    progress: Callable[[int, int], None],
+) -> OnlineRun:
+    behavior, target = problem.policy("behavior"), problem.policy("target")
+    for name, agent in agents.items():
+        if not hasattr(agent, "value"):
+            raise ValueError(f"The agent {name} has no value(obs) to report. Add one.")
+    with problem.make_env() as env:
+        pair_up(behavior, target, env.observation_space, env.action_space)
+        truth_name, truth_error = None, None
+        if monte_carlo:
+            truth_name, (scored_at, truth_error) = (
+                "on-policy Monte Carlo",
+                _reference.monte_carlo(problem, seed + 1),
+            )
+        elif model := _reference.exact_model(problem):
+            truth_name, scored_at = "on-policy fixed point", _reference.exact_values(problem, model)
+        else:
+            scored_at = _start_states(problem, seed)
+
+        def estimate(agent: Any) -> float:
+            return float(scored_at.weights @ read_many(agent, "value", scored_at.observations))
+
+        marks = _replay.checkpoints(problem.steps, _READINGS if keep_curves else 1)
+        curves: dict[str, list[float]] = {name: [] for name in agents}
+        done = 0
+        for part in collect_in_parts(env, behavior, problem.steps, seed):
+            log = part.for_target(target, behavior)
+            inside = marks[(marks > done) & (marks < done + len(log))] - done
+            for piece in _replay.cut(log, np.append(inside, len(log))):
+                done += len(piece)
+                for name, agent in agents.items():
+                    _replay.feed(agent, piece)
+                    if done in marks:
+                        curves[name].append(_replay.read_or_inf(estimate, agent))
+                progress(done, problem.steps)
+    sample = policy_inputs(log.observation_space, log.obs[:: max(1, len(log) // _POINTS)])
+    ratio = exact_ratio(problem) if keep_curves else None
+    return OnlineRun(
+        problem, seed, agents, marks, curves, scored_at, truth_name, truth_error, ratio, sample
+    )
