@@ -107,10 +107,17 @@ class _GradientAgent(IncrementalAgent):
         if any(by_default):
             default = sizes[by_default.index(True)]
             self._fill_default_alpha(phi, np.ones(len(default)), default)
-            sizes = default if by_default[0] else sizes[0], default if by_default[1] else sizes[1]
+            sizes = (default, default) if all(by_default) else sizes
         rule = (self._rule, self._reg, self._gamma, self._lam)
         state = (self._state[name] for name in ("theta", "trace", "aux", "data_scale"))
         return gradient_td(block, phi, inputs["next_phi"], sizes, by_default, *rule, *state)
+
+    def _settling_rate(self) -> float:
+        """A full gradient correction applies TD's contraction twice."""
+        rate = super()._settling_rate()
+        if self._rule == _HTD or self._reg > 0:
+            return rate
+        return rate * min(1.0, rate / max(1 - self._gamma * self._lam, rate))
 
     def _needs_order(self) -> bool:
         return self._lam > 0
@@ -119,7 +126,7 @@ class _GradientAgent(IncrementalAgent):
 class GTD(_GradientAgent):
     """GTD(λ), which is TDC at λ = 0. `aux_alpha` is the step size of its second weights.
 
-    Like the rest of its family it is stable off-policy, and heads for off-policy TD's fixed point.
+    It is stable off-policy, and heads for off-policy TD's fixed point.
     """
 
 
@@ -130,7 +137,10 @@ class GTD2(_GradientAgent):
 
 
 class HTD(_GradientAgent):
-    """Hybrid TD(λ), which is plain TD(λ) on-policy. `aux_alpha` is as for `GTD`."""
+    """Hybrid TD(λ), which is plain TD(λ) on-policy. `aux_alpha` is as for `GTD`.
+
+    Far off-policy it can diverge, as it does with default step sizes on Baird's example.
+    """
 
     _rule = _HTD
 

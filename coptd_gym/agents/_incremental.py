@@ -14,6 +14,7 @@ from coptd_gym.agents._step_sizes import Decay, StepSize
 from coptd_gym.features import _rows
 from coptd_gym.features._base import Features
 
+_LONGEST_HORIZON = 500
 _BLOWN_UP = 1e7  # times the largest reward or initial value
 
 
@@ -53,7 +54,13 @@ class IncrementalAgent(Agent):
 
     def _fill_default_alpha(self, phi: _rows.SparseRows, emphasis: Array, out: Array) -> None:
         state = self._state["default_alpha"]
-        _step_sizes.fill_default_alpha(state, phi, emphasis, self._gamma, self._lam, out)
+        _step_sizes.fill_default_alpha(
+            state, phi, emphasis, self._settling_rate(), self._gamma * self._lam, out
+        )
+
+    def _settling_rate(self) -> float:
+        """The share of a value's error that a step of size 1 removes."""
+        return max(1 - self._gamma, 1 / _LONGEST_HORIZON)
 
     def _theta(self) -> Array:
         return _traces.weights_at(self._state["theta"], self._state["trace"], slice(None))

@@ -111,7 +111,7 @@ class LogCOPTD(RatioAgent):
         ratio_alpha: StepSize = None,
         ratio_theta0: Any = None,
         beta: float = 0.0,
-        gamma_log: float = 0.99,
+        gamma_log: float = 0.9999,
         normalizer: str = "current",
         emphasis: str = "ratio",
     ) -> None:

@@ -12,6 +12,7 @@ from coptd_gym.agents import _lscop_solve, _sums
 from coptd_gym.agents._base import Agent
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._lscop_solve import Moments
+from coptd_gym.agents._normalizer import Sample, new_sample, remember, sampled_rows
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._sums import Sums, add, has_room
 from coptd_gym.features import _rows
@@ -45,14 +46,16 @@ def _count(moments: Moments, rows: SparseRows, t: int) -> None:
 def add_flows(
     steps: Block,
     x: SparseRows,
-    one_hot: bool,
     flows: Flows,
     moments: Moments,
+    sample: Sample | None,
     sums: Sums,
     start: int,
     stop: int,
 ) -> int:
-    """Σ ρ x (x′ − x)ᵀ, where x′ is of the stream's next step. One-hot features skip the − x.
+    """Σ ρ x (x′ − x)ᵀ, where x′ is of the stream's next step.
+
+    One-hot features come without a `sample`, and skip the − x.
 
     Returns the step that it got to before the sums ran out of room.
     """
@@ -63,6 +66,8 @@ def add_flows(
         if not has_room(sums, before * (before + width(x))):
             return t
         _count(moments, x, t)
+        if sample is not None:
+            remember(sample, x, t)
         for p in range(before):
             i, mass = (
                 flows.stream_indices[slot, p],
@@ -72,7 +77,7 @@ def add_flows(
             for q in range(width(x)):
                 j, value = entry(x, t, q)
                 add(sums, i * n + j, mass * value)
-            for q in range(0 if one_hot else before):
+            for q in range(0 if sample is None else before):
                 add(
                     sums,
                     i * n + flows.stream_indices[slot, q],
@@ -165,6 +170,8 @@ class LSCOP(Agent):
             stage_weights=np.zeros(n_ratio if self._staged else 0),
             summed=np.zeros(1, np.int64),
         )
+        if not is_one_hot(ratio_features):
+            self._state["sample"] = new_sample(ratio_features)
         self._solved: dict[str, Array] = {}
 
     @property
@@ -194,12 +201,7 @@ class LSCOP(Agent):
             stage_end = max(_FIRST_STAGE, 1 << summed.bit_length())
             if self._staged:
                 stop, weights = min(stop, start + stage_end - summed), self._stage_ratios(x, summed)
-            flow_arguments = (
-                x,
-                is_one_hot(self._ratio_features),
-                state["flows"],
-                state["ratio_moments"],
-            )
+            flow_arguments = (x, state["flows"], state["ratio_moments"], state.get("sample"))
             self._sum(add_flows, "flow_sums", start, stop, block, *flow_arguments)
             td_arguments = (weights, phi, inputs["next_phi"], self._gamma, state["value_moments"])
             self._sum(add_td_equations, "td_sums", start, stop, block, *td_arguments)
@@ -232,6 +234,10 @@ class LSCOP(Agent):
                 w = _lscop_solve.linear_ratio(
                     -flow.T.tocsr(), moments, state["summed"][0], _unit(features)
                 )
+                if not self._staged:
+                    w = _lscop_solve.mostly_positive(
+                        w, sampled_rows(state["sample"]).to_csr(len(w))
+                    )
             self._solved["w"] = w
         return self._solved["w"]
 

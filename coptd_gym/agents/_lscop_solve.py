@@ -9,6 +9,7 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
 _LEAST_RIDGE = 1e-11
+_NEGATIVE_MASS = 0.02
 
 
 class Moments(NamedTuple):
@@ -52,6 +53,24 @@ def linear_ratio(balance: Any, moments: Moments, steps: int, unseen: float) -> A
         if mean != 0:
             w[seen] = solved / mean
     return w
+
+
+def mostly_positive(w: Array, sample: Any) -> Array:
+    """Move the ratio towards 1 until little of it is negative on a sample of visited states.
+
+    Features that cannot express the true ratio may give one that is negative over much of the
+    data, and TD's equations weighted by that can have any solution at all.
+    """
+    ratios = sample @ w
+
+    def excess(kept: float) -> float:
+        return float(np.mean(np.maximum(-(kept * ratios + 1 - kept), 0))) - _NEGATIVE_MASS
+
+    if not len(ratios) or excess(1.0) <= 0:
+        return w
+    kept = scipy.optimize.brentq(excess, 0.0, 1.0)
+    one = scipy.sparse.linalg.lsqr(sample, np.ones(len(ratios)), atol=1e-12, btol=1e-12)[0]
+    return np.asarray(kept * w + (1 - kept) * one)
 
 
 def value_weights(a: Any, b: Array, moments: Moments, unit: float, one_hot: bool) -> Array:

@@ -13,7 +13,7 @@ from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, scalars
 from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
 from coptd_gym.features._base import Features, is_one_hot, most_active
-from coptd_gym.features._rows import SparseRows, entry, width
+from coptd_gym.features._rows import SparseRows, entry, times, width
 
 _SAMPLE = 2048
 _SAMPLE_ENTRIES = 2**21
@@ -40,11 +40,16 @@ def new_sample(features: Features) -> Sample:
     return Sample(head, *tables, row_of, np.zeros(n), new_index_set(n))
 
 
+def sampled_rows(sample: Sample) -> SparseRows:
+    size = sample.head[0].filled
+    return SparseRows(sample.indices[:size], sample.values[:size])
+
+
 def present_log_mean(sample: Sample, w: Array) -> float:
     size = sample.head[0].filled
     if not size:
         return 0.0
-    logs = (w[sample.indices[:size]] * sample.values[:size]).sum(axis=1)
+    logs = times(sampled_rows(sample), w)
     mean = np.average(np.exp(logs - logs.max()), weights=sample.counts[:size])
     return float(logs.max() + np.log(mean))
 

@@ -13,9 +13,9 @@ from coptd_gym._compiled import helper, kernel, scalars
 from coptd_gym.features._rows import SparseRows, entry, width
 
 _FIRST_STEP = 0.3
-_POWER = 0.7
-_REFRESH = 32  # steps between two computations of the default
-_LONGEST_HORIZON = 500
+_POWER = 0.9
+_PATIENCE = 8
+_REFRESH = 64  # steps between two computations of the default
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,11 +75,16 @@ def new_default_alpha(n_features: int) -> DefaultAlpha:
 
 @kernel
 def fill_default_alpha(
-    state: DefaultAlpha, phi: SparseRows, emphasis: Array, gamma: float, lam: float, out: Array
+    state: DefaultAlpha,
+    phi: SparseRows,
+    emphasis: Array,
+    rate: float,
+    trace_decay: float,
+    out: Array,
 ) -> None:
-    """α = 0.3 (1 − γλ) / (1 + (1 − γ) v)^0.7 / mean(M ‖φ‖²), for v visits per feature seen.
+    """α = 0.3 (1 − γλ) / (1 + rate · v / 8)^0.9 / mean(M ‖φ‖²), for v visits per feature seen.
 
-    A feature's value takes about 1 / (1 − γ) visits to settle, so α waits that long to fall.
+    A feature's value takes a few times 1 / rate visits to settle, so α waits that long to fall.
     """
     head = state.head[0]
     steps, distinct, active = head.steps, head.distinct, head.active
@@ -97,8 +102,8 @@ def fill_default_alpha(
         energy += emphasis[t] * norm
         steps += 1
         if (steps < _REFRESH or steps & (_REFRESH - 1) == 0) and energy > 0:
-            settled = max(1 - gamma, 1 / _LONGEST_HORIZON) * active / distinct
-            alpha = _FIRST_STEP * max(1 - gamma * lam, 0.01) / (1 + settled) ** _POWER
+            settled = rate * active / (distinct * _PATIENCE)
+            alpha = _FIRST_STEP * max(1 - trace_decay, 0.01) / (1 + settled) ** _POWER
             alpha *= steps / energy
         out[t] = alpha
     head.steps, head.distinct, head.active = steps, distinct, active

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -67,6 +68,7 @@ def render(
                 all(map(window.show, itertools.islice(rollout, count)))
             return
         fits_in_memory(f"A GIF of {count:,} frames", count * _BYTES_PER_FRAME, "Raise --every.")
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or SDL looks for a screen, noisily
         images = []
         for frame in itertools.islice(rollout, count):
             images.append(Image.fromarray(frame).quantize(128, dither=Image.Dither.NONE))

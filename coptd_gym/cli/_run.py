@@ -63,6 +63,9 @@ def _table(result: OnlineRun) -> Table:
     if truth is None:
         remark += " For a reference, add --monte-carlo."
     if result.truth_error is not None:
-        remark += f" The reference's standard error is {result.truth_error:.2g}."
+        remark += (
+            f" The reference's standard error is {result.truth_error:.2g}. The RMS error is against single "
+            "returns, so it includes their spread."
+        )
     title = f"{problem.name}: {problem.steps:,} steps, gamma {problem.gamma:g}, seed {result.seed}"
     return Table(title, header, rows, (remark,))

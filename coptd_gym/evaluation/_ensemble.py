@@ -16,7 +16,7 @@ from coptd_gym.evaluation._selection import relevant_entries
 from coptd_gym.features._base import Features, is_one_hot, safe_encode
 
 _CENTERS = 300
-_SHAPES = ((1.0, 2.0), (0.7, 1.5), (0.5, 3.0))  # the share of the centres, and the bumps' width
+_SHAPES = ((1.0, 2.0), (1.0, 1.3), (0.6, 1.0))  # the share of the centres, and the bumps' width
 _MAX_WEIGHTS = 1200
 _MAX_GIVEN_WEIGHTS = 2500
 _FEW_ACTIONS = 8
@@ -101,7 +101,7 @@ def _feature_fits(
         fits.append(fitted(points[:, entries], 1.0, 0.0, 0))
     voters = len(fits)
     if len(entries) < points.shape[1]:
-        fits.append(fitted(points, 0.5, 3.0, 0))
+        fits.append(fitted(points, 0.4, 2.0, 0))
     return fits, voters
 
 
@@ -167,9 +167,12 @@ def _combined(
         )
     readings = {index: list(_readings(fits[index], recipe)) for index in sane}
     corrected = [readings[index][0] for index in voting]
-    # A fit counts for less if it is noisy, or if its residuals are large.
+    # A fit counts for less if its residuals are large, or if it is far noisier than another.
     noise = np.array([each.noise() for each in corrected])
-    costs = np.array([fits[index].residual for index in voting]) * noise**2
+    costs = (
+        np.array([fits[index].residual for index in voting])
+        * np.maximum(noise, 2 * noise.min()) ** 2
+    )
     weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
     weights /= weights.sum()
     value, terms, hidden, bias = (

@@ -59,5 +59,4 @@ def run_figure(result: OnlineRun) -> Figure:
             ylabel="share of the behavior's steps below it",
             title="final ratio",
         )
-        right.set_xscale("symlog", linthresh=1)
     return figure

@@ -46,6 +46,8 @@ class _Panel:
         self._agents, self._true_ratio = agents, true_ratio
         self._figure, self._axes = new_figure(2, 2, (4.3, 2.5))
         self._figure.set_dpi(90)
+        self._figure.set_layout_engine(None)  # one that follows the tick labels would jitter
+        self._figure.subplots_adjust(0.07, 0.1, 0.97, 0.98, 0.25, 0.2)
         self._steps: deque[int] = deque(maxlen=_HISTORY)
         self._history: dict[tuple[str, str], deque[float]] = {
             (name, method): deque(maxlen=_HISTORY)
@@ -75,10 +77,6 @@ class _Panel:
             ratios.set_title("ratio by state (dashed: true)", fontsize=10)
         canvas: Any = self._figure.canvas
         canvas.draw()
-        if len(self._steps) == 1:  # a layout that follows the tick labels would jitter
-            self._figure.set_layout_engine("none")
-            self._figure.subplots_adjust(0.085, 0.1, 0.97, 0.98, 0.27, 0.2)
-            canvas.draw()
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
     def _draw_text(self, axes: Any, step: int, ope: dict[str, Any]) -> None:

@@ -147,15 +147,9 @@ def _library_digest() -> bytes:
 def _run_seed(
     problem: Problem, reference: Reference, todo: list[_Setting], seed: int, folder: Path | None
 ) -> dict[tuple[str, int], Array]:
-    parts = _replay.cut(problem.collect(seed), _replay.checkpoints(problem.steps, _READINGS))
-    finished = {}
+    replay, finished = _replay.Replay(problem, reference, seed, _READINGS), {}
     for setting in todo:
-        agent, curve = setting.spec.build(problem, setting.values), np.full(len(parts), np.inf)
-        for index, part in enumerate(parts):
-            _replay.feed(agent, part)
-            curve[index] = _replay.read_or_inf(reference.error, agent)
-            if curve[index] == np.inf:
-                break
+        curve = replay.errors(setting.spec, setting.values)
         finished[setting.key, seed] = curve
         if folder is not None:
             _write_run(folder / f"{setting.key}-{seed}.json", curve)

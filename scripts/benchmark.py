@@ -1,0 +1,335 @@
+"""Speed and memory, each as a ratio within this run. Needs the extra `benchmark`.
+
+    python scripts/benchmark.py [--only wrapper]
+
+Prints the table of docs/performance.md. The two sides of a ratio take turns after a warm-up, and
+the fastest turn of each counts. Our side includes checks, featurizing and a last read of `theta`.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numba
+import numpy as np
+
+import coptd_gym as cg
+from coptd_gym._checks import import_extra
+from coptd_gym.experiments import AgentSpec, Problem, sweep
+
+ROOT = Path(__file__).resolve().parent.parent
+MU, PI = [0.51, 0.49], [0.49, 0.51]
+
+
+class Row(NamedTuple):
+    what: str
+    detail: str
+    ratio: float
+    target: float
+    at_least: bool
+
+
+def fastest(*sides: Callable[[], Any], turns: int = 9) -> list[float]:
+    times = np.empty((turns + 1, len(sides)))
+    for turn, index in np.ndindex(times.shape):
+        began = time.perf_counter()
+        sides[index]()
+        times[turn, index] = time.perf_counter() - began
+    return list(times[1:].min(axis=0))
+
+
+def per_step(ours: float, theirs: float) -> str:
+    return f"{ours * 1e9:,.1f} against {theirs * 1e9:,.1f} ns"
+
+
+def learner(log: cg.Transitions, kind: Any, *arguments: Any, **options: Any) -> Callable[[], Any]:
+    def learn() -> Any:
+        agent = kind(*arguments, **options)
+        agent.update_many(log)
+        return agent.theta
+
+    return learn
+
+
+def numpy_rule(name: str, steps: list[cg.Transition], table: Any) -> Any:
+    gamma, lam, alpha = 0.9, 0.5, 0.01
+    theta, h, e = np.zeros((3, table.shape[1]))
+    followon = 0.0
+    for obs, _, reward, next_obs, terminated, _, rho, _, _ in steps:
+        x, after = table[obs], table[next_obs] * (not terminated)
+        delta = reward + gamma * theta.dot(after) - theta.dot(x)
+        if name == "ETD":
+            followon += 1
+            e = rho * (gamma * lam * e + (lam + (1 - lam) * followon) * x)
+            theta += alpha * delta * e
+            followon *= gamma * rho
+        else:
+            e = rho * (gamma * lam * e + x)
+            theta += alpha * (delta * e - gamma * (1 - lam) * e.dot(h) * after)
+            h += alpha * (delta * e - h.dot(x) * x)
+        if terminated:
+            e, followon = np.zeros(len(e)), 0.0
+    return theta
+
+
+def collision() -> Iterator[Row]:
+    env = cg.envs.Collision()
+    log = cg.collect(env, env.behavior, 10**6, 0).for_target(env.target)
+    steps, features = list(log[:10_000]), cg.FeatureTable(env.features)
+    for name, extra in (("ETD", {}), ("GTD", {"aux_alpha": 0.01})):
+        learn = functools.partial(
+            learner,
+            kind=getattr(cg, name),
+            features=features,
+            gamma=0.9,
+            lam=0.5,
+            alpha=0.01,
+            **extra,
+        )
+        plain = functools.partial(numpy_rule, name, steps, env.features)
+        np.testing.assert_allclose(learn(log[: len(steps)])(), plain(), rtol=1e-8)
+        ours, theirs = np.divide(fastest(learn(log), plain), [len(log), len(steps)])
+        yield Row(
+            f"per-step NumPy / `{name}`, Collision, λ = 0.5",
+            per_step(ours, theirs),
+            theirs / ours,
+            150,
+            True,
+        )
+
+
+@numba.njit
+def bare_td(obs: Any, next_obs: Any, reward: Any, rho: Any, theta: Any) -> None:
+    for t in range(len(obs)):
+        theta[obs[t]] += 0.01 * rho[t] * (reward[t] + 0.99 * theta[next_obs[t]] - theta[obs[t]])
+
+
+def one_hot() -> Iterator[Row]:
+    log = cg.collect("coptd_gym/Chain-v0", MU, 10**6, 0).for_target(PI)
+    extras: dict[str, Any] = {"KnownRatioTD": {"ratio": np.ones(100)}}
+    for name in (
+        "TD",
+        "FullISTD",
+        "KnownRatioTD",
+        "ETD",
+        "COPTD",
+        "LogCOPTD",
+        "GTD",
+        "GTD2",
+        "HTD",
+        "TDRC",
+    ):
+        ours, theirs = fastest(
+            learner(log, getattr(cg, name), cg.OneHot(100), **extras.get(name, {})),
+            lambda: bare_td(log.obs, log.next_obs, log.reward, log.rho, np.zeros(100)),
+        )
+        yield Row(
+            f"`{name}`, one-hot, default step sizes / bare Numba TD",
+            per_step(ours / len(log), theirs / len(log)),
+            ours / theirs,
+            10,
+            False,
+        )
+
+
+def step_through(env: gym.Env[Any, Any], steps: int, act: Callable[[], Any]) -> None:
+    env.reset(seed=0)
+    for _ in range(steps):
+        _, _, terminated, truncated, _ = env.step(act())
+        if terminated or truncated:
+            env.reset()
+    for agent in getattr(env, "estimators", {}).values():
+        _ = agent.theta
+
+
+def wrapper() -> Iterator[Row]:
+    bare, steps = gym.make("CartPole-v1"), 20_000
+    tiles = cg.TileCoding.fit(cg.collect(bare, cg.Uniform(), 5000, 0).obs)
+    for kinds, target in (((cg.COPTD,), 1.3), ((cg.COPTD, cg.LogCOPTD, cg.ETD, cg.GTD), 1.6)):
+        agents = {kind.__name__: kind(tiles) for kind in kinds}
+        env = cg.OffPolicyEvaluationWrapper(
+            gym.make("CartPole-v1"), [0.5, 0.5], [0.45, 0.55], agents
+        )
+        theirs, *ours = fastest(
+            *(
+                functools.partial(step_through, each, steps, act)
+                for each, act in (
+                    (bare, bare.action_space.sample),
+                    (env, lambda: None),
+                    (env, env.action_space.sample),
+                )
+            )
+        )
+        for call, seconds in zip(("step()", "step(action_space.sample())"), ours, strict=True):
+            what = f"wrapper's `{call}` with {len(kinds)} of 4 agents / bare CartPole loop"
+            yield Row(
+                what, per_step(seconds / steps, theirs / steps), seconds / theirs, target, False
+            )
+
+
+def tile_coding() -> Iterator[Row]:
+    module = import_extra("PyFixedReps.TileCoder", "benchmark")
+    rival = module.TileCoder(module.TileCoderConfig(tiles=8, tilings=8, dims=4))
+    tiles, obs = cg.TileCoding([0] * 4, [1] * 4), np.random.default_rng(0).random((100_000, 4))
+    ours, theirs = fastest(
+        lambda: tiles.encode(obs), lambda: [rival.get_indices(row) for row in obs]
+    )
+    yield Row(
+        "PyFixedReps / `TileCoding.encode`",
+        per_step(ours / len(obs), theirs / len(obs)),
+        theirs / ours,
+        20,
+        True,
+    )
+
+
+def many_features() -> Iterator[Row]:
+    log = cg.collect(cg.envs.Chain(2**10), [0.5, 0.5], 10**6, 0).for_target(PI)
+    large, small = fastest(
+        *(learner(log, cg.COPTD, cg.OneHot(n), lam=0.5, beta=0.3) for n in (2**20, 2**10))
+    )
+    yield Row(
+        "`COPTD(lam=0.5, beta=0.3)`, 2²⁰ / 2¹⁰ features",
+        per_step(large / len(log), small / len(log)),
+        large / small,
+        3,
+        False,
+    )
+
+
+def collecting() -> Iterator[Row]:
+    for env_id in ("FrozenLake-v1", "coptd_gym/Chain-v0"):
+        env = gym.make(env_id)
+        policy = cg.Uniform()
+        times = fastest(
+            functools.partial(cg.collect, env, policy, 10**6, 0),
+            functools.partial(step_through, env, 20_000, env.action_space.sample),
+            turns=5,
+        )
+        ours, theirs = np.divide(times, [10**6, 20_000])
+        yield Row(
+            f"stepping / `collect`, {env_id}", per_step(ours, theirs), theirs / ours, 50, True
+        )
+
+
+def peak_memory() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def long_run(steps: int) -> tuple[float, float]:
+    for count in (20_000, steps):
+        agents = {
+            kind.__name__: kind(cg.Constant(), ratio_features=cg.OneHot(100))
+            for kind in (cg.COPTD, cg.LSCOP)
+        }
+        env = cg.OffPolicyEvaluationWrapper(gym.make("coptd_gym/Chain-v0"), MU, PI, agents)
+        began = time.perf_counter()
+        step_through(env, count, lambda: None)
+    return time.perf_counter() - began, peak_memory()
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def scaling() -> Iterator[Row]:
+    in_new_process(long_run, 1000)  # fills the cache of compiled kernels
+    short, long = (in_new_process(long_run, steps) for steps in (10**6, 10**7))
+    yield Row(
+        "time of 10⁷ / 10⁶ wrapper steps",
+        f"{long[0]:.1f} against {short[0]:.1f} s",
+        long[0] / short[0],
+        11,
+        False,
+    )
+    detail = f"{long[1] / 2**20:.0f} against {short[1] / 2**20:.0f} MiB"
+    yield Row("peak memory of 10⁷ / 10⁶ wrapper steps", detail, long[1] / short[1], 1.1, False)
+
+
+def sweeping() -> Iterator[Row]:
+    problem, spec = (
+        Problem.from_file(ROOT / "envs/chain100.toml"),
+        AgentSpec.from_file(ROOT / "agents/cop_td.toml"),
+    )
+
+    def run(workers: int) -> None:
+        with tempfile.TemporaryDirectory() as out:
+            sweep(problem, [spec], out, seeds=6, workers=workers)
+
+    one, two = fastest(lambda: run(1), lambda: run(2), turns=2)
+    yield Row(
+        "a sweep on one worker / on two", f"{one:.1f} against {two:.1f} s", one / two, 1.7, True
+    )
+
+
+def evaluate_cartpole(steps: int) -> tuple[float, float]:
+    log = cg.collect("CartPole-v1", cg.Uniform(), steps, 0)
+    began = time.perf_counter()
+    cg.evaluate(log, lambda obs: [0.3, 0.7] if obs[2] + 0.5 * obs[3] > 0 else [0.7, 0.3])
+    return time.perf_counter() - began, peak_memory()
+
+
+def absolutes() -> Iterator[Row]:
+    for what, arguments in (
+        ("`import coptd_gym`", ["-c", "import coptd_gym"]),
+        ("`coptd --help`", ["-m", "coptd_gym", "--help"]),
+    ):
+        (seconds,) = fastest(
+            functools.partial(
+                subprocess.run, [sys.executable, *arguments], check=True, capture_output=True
+            ),
+            turns=3,
+        )
+        yield Row(f"{what}, in seconds", "", seconds, 1, False)
+    yield Row(
+        "`evaluate` on 10⁵ CartPole steps, in seconds",
+        "",
+        in_new_process(evaluate_cartpole, 10**5)[0],
+        10,
+        False,
+    )
+    seconds, memory = in_new_process(evaluate_cartpole, 10**6)
+    yield Row(
+        "`evaluate` on 10⁶ CartPole steps, peak GB", f"{seconds:.0f} s", memory / 1e9, 1, False
+    )
+
+
+def main() -> None:
+    parts = (
+        collision,
+        one_hot,
+        wrapper,
+        tile_coding,
+        many_features,
+        collecting,
+        scaling,
+        sweeping,
+        absolutes,
+    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
+    only = parser.parse_args().only
+    print("| what | measured | result | target | met |\n| --- | --- | --- | --- | --- |")
+    for row in (row for part in parts if not only or part.__name__ in only for row in part()):
+        met = row.ratio >= row.target if row.at_least else row.ratio <= row.target
+        target = f"{'≥' if row.at_least else '≤'} {row.target:g}"
+        print(
+            f"| {row.what} | {row.detail} | {row.ratio:.3g} | {target} | {'yes' if met else '**no**'} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Where agents end up, against exact answers."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import MU, PI, chain, fed, random_steps
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import coptd_gym as cg
+from coptd_gym import exact
+
+LEFT, RIGHT = [0.6, 0.4], [0.4, 0.6]
+
+
+@pytest.fixture(scope="module")
+def short_log():
+    return cg.collect(chain(6), LEFT, 10**6, 0).for_target(RIGHT)
+
+
+def learned(agent, log):
+    agent.update_many(log)
+    return agent
+
+
+def test_defaults_on_the_papers_chain():
+    estimates = []
+    for seed in range(10):
+        log = cg.collect(chain(), MU, 10**6, seed).for_target(PI)
+        agents = [
+            kind(cg.Constant(), ratio_features=cg.OneHot(100)) for kind in (cg.COPTD, cg.LSCOP)
+        ]
+        estimates.append(
+            [learned(agent, log).theta[0] for agent in (*agents, cg.TD(cg.Constant()))]
+        )
+    cop, lscop, td = np.sqrt(np.mean((np.array(estimates) - [88.08, 88.08, 11.92]) ** 2, axis=0))
+    assert cop <= 7 and lscop <= 4 and td <= 7
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"lam": 0.5}, {"lam": 0.9, "beta": 0.5}, {"weighting": "variance"}]
+)
+def test_cop_reaches_the_on_policy_fixed_point(short_log, options):
+    agent = learned(
+        cg.COPTD(cg.Constant(), gamma=0.9, ratio_features=cg.OneHot(6), **options), short_log
+    )
+    expected = exact.td_fixed_point(chain(6), RIGHT, cg.Constant(), 0.9, options.get("lam", 0))
+    assert_allclose(agent.theta, expected, rtol=0.03)
+    assert_allclose(agent.ratio(np.arange(6)), exact.true_ratio(chain(6), LEFT, RIGHT), rtol=0.1)
+
+
+@pytest.mark.parametrize("beta", [0, 0.7])
+def test_beta_does_not_move_the_discounted_fixed_point(short_log, beta):
+    agent = learned(
+        cg.COPTD(cg.OneHot(6), ratio_discount=0.8, beta=beta, ratio_alpha=cg.Decay(0.05)), short_log
+    )
+    expected = exact.cop_fixed_point(chain(6), LEFT, RIGHT, cg.OneHot(6), ratio_discount=0.8)
+    assert_allclose(agent.ratio(np.arange(6)), expected, rtol=0.04)
+
+
+@pytest.mark.parametrize("kind", [cg.TD, cg.GTD, cg.GTD2, cg.HTD, cg.TDRC, cg.ETD])
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_default_step_sizes_suit_any_feature_scale(short_log, kind, scale):
+    features = cg.FeatureTable(scale * np.repeat(np.eye(2), 3, axis=0))
+    weights = exact.etd_weighting(chain(6), LEFT, RIGHT, 0.8 * (kind is cg.ETD))
+    expected = exact.td_fixed_point(chain(6), RIGHT, features, 0.8, weights=weights)
+    assert_allclose(learned(kind(features, gamma=0.8), short_log).theta, expected, rtol=0.06)
+
+
+@pytest.mark.parametrize("features", [cg.OneHot(6), cg.Binary(6)])
+def test_log_cop_ratio_averages_one(short_log, features):
+    agent = learned(cg.LogCOPTD(features, ratio_alpha=0.1), short_log)
+    assert agent.ratio(short_log.obs).mean() == pytest.approx(1, abs=0.05)
+
+
+@given(st.integers(0, 1000), st.sampled_from(["rescale", "simplex"]), st.floats(0.01, 1.0))
+def test_cop_ratio_is_nonnegative_and_averages_one(seed, projection, alpha):
+    steps = random_steps(300, seed, rhos=(0, 0.5, 2.5))
+    agent = fed(cg.COPTD(cg.OneHot(12), alpha=0, ratio_alpha=alpha, projection=projection), steps)
+    ratios = agent.ratio([step.obs for step in steps])
+    assert ratios.min() >= 0 and ratios.mean() == pytest.approx(1)
+
+
+def test_the_lazy_scale_survives_a_long_drift():
+    log = cg.collect(chain(5), [0.5, 0.5], 500_000, 0).for_target([0.1, 0.9])
+    agent = learned(cg.COPTD(cg.Constant(), ratio_features=cg.OneHot(5), ratio_alpha=0.9), log)
+    assert agent.ratio(log.obs).mean() == pytest.approx(1) and 0 < agent.theta[0] <= 100
+
+
+def test_resets_count_as_transitions_for_the_ratio():
+    lake, target = gym.make("FrozenLake-v1"), [0.1, 0.4, 0.4, 0.1]
+    log = cg.collect(lake, cg.Uniform(), 500_000, 0).for_target(target)
+    truth = exact.true_ratio(lake, cg.Uniform(), target)
+    states = np.flatnonzero(truth)
+    for kind, tolerance in ((cg.COPTD, 0.2), (cg.LSCOP, 0.05)):
+        assert_allclose(
+            learned(kind(cg.OneHot(16)), log).ratio(states), truth[states], rtol=tolerance
+        )
