@@ -6,7 +6,6 @@ import numpy as np
 
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
-from coptd_gym._compiled import kernel
 
 
 def _plain(array: Array, dtype: Any = None) -> Array:
@@ -125,36 +124,22 @@ def stream_slots(stream: Array) -> tuple[list[int], Array]:
 
 def check_order(columns: dict[str, Array], slots: Array, n_streams: int, who: str) -> None:
     """Refuse rows that do not follow one another within their stream and episode."""
-    obs, next_obs = columns["obs"], columns["next_obs"]
-    dtype = np.int64 if obs.dtype == next_obs.dtype == np.int64 else np.float64
-    row, before = _first_break(
-        _plain(obs.reshape(len(obs), -1), dtype),
-        _plain(next_obs.reshape(len(obs), -1), dtype),
-        columns["terminated"] | columns["truncated"],
-        columns["first"],
-        slots,
-        np.full(n_streams, -1),
+    rows: Any = np.argsort(slots, kind="stable") if n_streams > 1 else slice(None)
+    obs, next_obs, first = (columns[name][rows] for name in ("obs", "next_obs", "first"))
+    fresh = first[1:] | (columns["terminated"] | columns["truncated"])[rows][:-1]
+    if n_streams > 1:
+        fresh |= np.diff(slots[rows]) != 0
+    differs = obs[1:] != next_obs[:-1]
+    suspects = np.flatnonzero(
+        (differs.any(axis=tuple(range(1, obs.ndim))) if obs.ndim > 1 else differs) > fresh
     )
-    if row >= 0:
+    here, promised = (each.astype(float) for each in (obs[suspects + 1], next_obs[suspects]))
+    # One column may have been rounded to float32.
+    breaks = np.nonzero(np.abs(here - promised) > np.minimum(1e-6 * np.abs(here), 0.5))[0]
+    if len(breaks):
+        before, row = np.arange(len(obs))[rows][suspects[breaks[0]] :][:2]
         raise ValueError(
             f"The rows look shuffled: next_obs of row {before} is not obs of row {row}, and {who} "
             "needs the steps in their order. Sort them by time, set `first` where an episode "
             "starts after a gap, and `stream` where several runs are interleaved."
         )
-
-
-@kernel
-def _first_break(
-    obs: Array, next_obs: Array, ended: Array, first: Array, slots: Array, latest: Array
-) -> tuple[int, int]:
-    for t in range(len(obs)):
-        before = latest[np.uint64(slots[t])]
-        latest[np.uint64(slots[t])] = t
-        if before >= 0:
-            for j in range(obs.shape[1]):
-                here, promised = obs[t, j], next_obs[np.uint64(before), j]
-                # One column may have been rounded to float32.
-                differs = here != promised and abs(here - promised) > min(1e-6 * abs(here), 0.5)
-                if differs and not (first[t] or ended[before]):
-                    return t, before
-    return -1, -1

@@ -75,7 +75,7 @@ def snapshot(obs: Any) -> Any:
     """A copy that stays as it is when the environment reuses its array."""
     if isinstance(obs, np.ndarray):
         return obs.copy()
-    return obs if isinstance(obs, int | np.generic) else copy.deepcopy(obs)
+    return obs if isinstance(obs, (int, np.generic)) else copy.deepcopy(obs)
 
 
 def restore(space: Space | None, row: Any) -> Any:

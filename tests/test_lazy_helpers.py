@@ -19,9 +19,12 @@ def as_python(trace):
     return trace._replace(head=trace.head.view(np.recarray))
 
 
-@given(st.lists(MOVES, min_size=1, max_size=30))
-def test_lazy_weights_follow_a_dense_trace(moves):
-    trace, weights = as_python(_traces.new_trace(5, True)), _traces.new_weights(np.ones(5))
+@given(st.lists(MOVES, min_size=1, max_size=30), st.booleans())
+def test_lazy_weights_follow_a_dense_trace(moves, always_lazy):
+    trace, weights = (
+        as_python(_traces.new_trace(5, True, always_lazy)),
+        _traces.new_weights(np.ones(5)),
+    )
     dense_trace, dense_weights = np.zeros(5), np.ones(5)
     for decay, x, factor in moves:
         rows = _rows.from_dense(np.array([x], float))

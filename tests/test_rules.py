@@ -14,7 +14,7 @@ _table[:, 0] = 0.5
 FEATURES = {
     "one-hot": cg.OneHot(12),
     "table": cg.FeatureTable(_table),
-    "tiles": cg.TileCoding([0], [12], tiles=3, tilings=2),
+    "tiles": cg.TileCoding([0], [12], tiles=5, tilings=2),
 }
 DATA = {
     "episodes": random_steps(600),

@@ -20,7 +20,7 @@ from coptd_gym.features._base import Features, is_builtin, require_features, saf
 from coptd_gym.features._states import StateFeatures
 from coptd_gym.transitions import Transition, Transitions
 
-_HELD_BYTES = 2**17  # of single steps, before they run as a block
+HELD_BYTES = 2**17  # of single steps, before they run as a block
 _BLOCK_ENTRIES = 2**16  # so that a block's temporaries stay in the processor's cache
 
 
@@ -95,7 +95,9 @@ class Agent:
             )
         if transitions.rho is None:
             raise ValueError("The log has no rho. Fill it in with log.for_target(target).")
-        columns = _columns.cleaned(transitions._columns())  # they may have been changed since
+        given = transitions._columns()
+        given.pop("behavior_prob", None)
+        columns = _columns.cleaned(given)  # again, since they may have been changed
         shape = columns["obs"].shape[1:]
         self._check_shape(shape)
         streams, slots = _columns.stream_slots(columns["stream"])
@@ -159,7 +161,7 @@ class Agent:
     def _accept(self, step: Packed, feeds: dict[str, Feed] | None) -> None:
         if feeds is None:
             self._held += step.data
-            if len(self._held) >= _HELD_BYTES:
+            if len(self._held) >= HELD_BYTES:
                 self._run_held()
         else:
             self._shape = step.shape

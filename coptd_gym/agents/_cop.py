@@ -17,7 +17,12 @@ from coptd_gym.agents._projection import (
     rescale,
 )
 from coptd_gym.agents._ratio_base import Past, RatioAgent, extend_past, past_product
-from coptd_gym.agents._step_sizes import StepSize, default_ratio_alpha, observe_for_ratio_alpha
+from coptd_gym.agents._step_sizes import (
+    RatioAlpha,
+    StepSize,
+    default_ratio_alpha,
+    observe_for_ratio_alpha,
+)
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._variance_weights import LAGS, Lags, new_lags, push_lag, weighted_target
 from coptd_gym.features._base import Features, is_one_hot
@@ -36,7 +41,7 @@ def cop_ratio(
     w: RatioWeights,
     past: Past,
     streams: Array,
-    default_alpha: Array,
+    default_alpha: RatioAlpha,
     lags: Lags | None,
     out: Array,
 ) -> None:
@@ -51,7 +56,7 @@ def cop_ratio(
         last = streams[slot]
         count_visit(w, start_fresh, x, t)
         if by_default:
-            observe_for_ratio_alpha(default_alpha, steps.rho[t] - 1, squared_norm(x, t))
+            observe_for_ratio_alpha(default_alpha, steps.rho[t], squared_norm(x, t))
         w_f = c * last.rho * past_product(past, w.raw, slot)
         if last.exists:
             last.n = beta * last.n + 1
@@ -59,14 +64,16 @@ def cop_ratio(
                 last.b = c * last.rho * beta * last.b + (1 - c) * last.n
                 w_f += last.b / w.head[0].scale
             if lags is None:
-                error = w_f * (1 / last.n) - dot(w.raw, x, t)
+                error = (w_f / last.n if beta else w_f) - dot(w.raw, x, t)
             else:
                 error = weighted_target(lags, w.raw, slot, entry(x, t, 0)[0]) - dot(w.raw, x, t)
             for j in range(width(x)):
                 i, value = entry(x, t, j)
                 if value != 0:
                     alpha = (
-                        default_ratio_alpha(default_alpha, w.visits[i]) if by_default else alphas[t]
+                        default_ratio_alpha(default_alpha, i, w.visits[i])
+                        if by_default
+                        else alphas[t]
                     )
                     move(w, past, i, alpha * value * error, not simplex)
         if simplex:

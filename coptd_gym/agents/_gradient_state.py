@@ -15,6 +15,8 @@ from coptd_gym.agents._traces import (
     Weights,
     add_to_trace,
     add_trace,
+    advance_all,
+    dot_all,
     fold,
     must_fold,
     new_trace,
@@ -60,6 +62,12 @@ def advance_traces(
     if not e.lasting:
         e.head[0].gain = rho
         return Products(h_phi, rho * h_phi, h_phi, rho * rho * norm)
+    if not e.lazy:
+        advance_all(e, slot, rho * decay, rho, phi, t)
+        if h.b.lasting:
+            advance_all(h.b, slot, decay, 1.0, phi, t)
+        e_h, b_h = dot_all(e, h.weights.base), dot_all(h.b, h.weights.base)
+        return Products(h_phi, e_h, b_h, dot_all(e, e.values))
     _decay_traces(e, theta, h, slot, decay, rho)
     e_phi = trace_dot(e, phi, t)
     if h.b.lasting:
@@ -98,10 +106,15 @@ def _decay_traces(e: Trace, theta: Weights, h: Aux, slot: int, decay: float, rho
 
 
 @helper
+def _unscaled(h: Aux, factor: float) -> float:
+    return float(factor * (1 / h.head[0].scale)) if len(h.nonzero.listed) else factor
+
+
+@helper
 def add_trace_to_h(h: Aux, factor: float, e: Trace, phi: SparseRows, t: int) -> None:
     head = h.head[0]
-    add_trace(h.weights, factor / head.scale, e, phi, t)
-    if e.lasting:
+    add_trace(h.weights, _unscaled(h, factor), e, phi, t)
+    if e.lazy:
         head.e_h += factor * head.e_e
         head.b_h += factor * head.b_e
 
@@ -109,8 +122,8 @@ def add_trace_to_h(h: Aux, factor: float, e: Trace, phi: SparseRows, t: int) -> 
 @helper
 def add_row_to_h(h: Aux, factor: float, e: Trace, rows: SparseRows, t: int) -> None:
     head = h.head[0]
-    add_row(h.weights.base, factor / head.scale, rows, t)
-    if e.lasting:
+    add_row(h.weights.base, _unscaled(h, factor), rows, t)
+    if e.lazy:
         head.e_h += factor * trace_dot(e, rows, t)
         if h.b.lasting:
             head.b_h += factor * trace_dot(h.b, rows, t)
@@ -122,7 +135,11 @@ def shrink_h(h: Aux, factor: float, e: Trace, phi: SparseRows, t: int) -> None:
     head = h.head[0]
     head.scale *= factor
     head.e_h *= factor
-    if not _TINY < abs(head.scale) < 1 / _TINY:
+    if e.lasting and not e.lazy:
+        for i in range(len(h.weights.base)):
+            h.weights.base[i] *= factor
+        head.scale = 1.0
+    elif not _TINY < abs(head.scale) < 1 / _TINY:
         settle(h.weights, e)
         scale_and_prune(h.nonzero, h.weights.base, head.scale, _TINY * _TINY)
         head.scale = 1.0

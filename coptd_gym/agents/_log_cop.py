@@ -11,7 +11,12 @@ from coptd_gym._checks import Array
 from coptd_gym._compiled import kernel, scalars
 from coptd_gym.agents._normalizer import Sample, log_mean, new_sample, present_log_mean, remember
 from coptd_gym.agents._ratio_base import Past, RatioAgent, extend_past, note_change, past_product
-from coptd_gym.agents._step_sizes import StepSize, default_ratio_alpha, observe_for_ratio_alpha
+from coptd_gym.agents._step_sizes import (
+    RatioAlpha,
+    StepSize,
+    default_ratio_alpha,
+    observe_for_ratio_alpha,
+)
 from coptd_gym.agents._steps import Block
 from coptd_gym.features._base import Features
 from coptd_gym.features._rows import SparseRows, dot, entry, squared_norm, times, width
@@ -34,7 +39,7 @@ def log_cop_ratio(
     totals: Array,
     past: Past,
     streams: Array,
-    default_alpha: Array,
+    default_alpha: RatioAlpha,
     sample: Sample | None,
     out: Array,
 ) -> None:
@@ -54,21 +59,22 @@ def log_cop_ratio(
         else:
             remember(sample, x, t)
         if by_default:
-            # Centring moves every log-ratio alike, and spares rare states a long catch-up.
-            total.log_rho += term
-            term -= total.log_rho / total.steps
             observe_for_ratio_alpha(default_alpha, term, squared_norm(x, t))
+            # Centring moves every log-ratio alike, and spares rare states a long catch-up.
+            term -= default_alpha.head[0].mean
         w_n = gamma_log * past_product(past, w, slot)
         if last.exists:
             last.n = beta * last.n + 1
             last.f = beta * gamma_log * last.f + last.n * last.log_rho
-            error = (last.f + w_n) * (1 / last.n) - before
+            error = ((last.f + w_n) / last.n if beta else last.f + w_n) - before
             for j in range(width(x)):
                 i, value = entry(x, t, j)
                 if value != 0:
                     visits[i] += 1
                     alpha = (
-                        default_ratio_alpha(default_alpha, visits[i]) if by_default else alphas[t]
+                        default_ratio_alpha(default_alpha, i, visits[i])
+                        if by_default
+                        else alphas[t]
                     )
                     w[i] += alpha * value * error
                     note_change(past, i, alpha * value * error)
@@ -124,8 +130,8 @@ class LogCOPTD(RatioAgent):
         )
         self._state.update(
             w=_checks.vector("ratio_theta0", 0.0 if ratio_theta0 is None else ratio_theta0, n),
-            visits=np.zeros(n),
-            totals=scalars(steps=0, log_x=-np.inf, log_rho=0.0, warned=False),
+            visits=np.zeros(n, np.int64),
+            totals=scalars(steps=0, log_x=-np.inf, warned=False),
             stream_last=scalars(log_rho=0.0, n=0.0, f=0.0, exists=False),
         )
         if normalizer == "current":
@@ -133,7 +139,8 @@ class LogCOPTD(RatioAgent):
 
     def _learn_ratio(self, block: Block, x: SparseRows, alphas: Array | None) -> Array:
         out, state = np.empty(len(block.rho)), self._state
-        if not state["totals"][0].warned and block.rho.min() < RHO_FLOOR:
+        floored = block.rho.min() < RHO_FLOOR
+        if floored and not state["totals"][0].warned:
             state["totals"][0].warned = True
             warnings.warn(
                 f"LogCOPTD met a ρ of {block.rho.min():g} and floors it at {RHO_FLOOR} inside the "
@@ -143,7 +150,7 @@ class LogCOPTD(RatioAgent):
         log_cop_ratio(
             block,
             x,
-            np.log(np.maximum(block.rho, RHO_FLOOR)),
+            np.log(np.maximum(block.rho, RHO_FLOOR) if floored else block.rho),
             np.empty(0) if alphas is None else alphas,
             self._beta,
             self._settings["gamma_log"],

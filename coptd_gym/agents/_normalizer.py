@@ -83,7 +83,7 @@ def log_mean(sample: Sample, w: Array) -> float:
     head = sample.head[0]
     if head.steps >= head.due:
         _pass_over(sample, w)
-        head.due = head.steps + min(head.steps // 16, max(128, head.filled // 2))
+        head.due = head.steps + min(head.steps // 16, max(1024, head.filled))
     return float(head.log_mean)
 
 

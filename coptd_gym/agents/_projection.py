@@ -29,7 +29,7 @@ def new_ratio_weights(n_features: int, initial: Array | None) -> RatioWeights:
     head = scalars(steps=0, scale=1.0, mass=0.0, peak=0.0, fresh=0.0, started=initial is not None)
     raw = np.zeros(n_features) if initial is None else initial
     return RatioWeights(
-        head, raw, np.zeros(n_features), np.zeros(n_features), new_index_set(n_features)
+        head, raw, np.zeros(n_features), np.zeros(n_features, np.int64), new_index_set(n_features)
     )
 
 

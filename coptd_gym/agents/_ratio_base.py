@@ -31,7 +31,7 @@ class Past(NamedTuple):
 
 def new_past(features: Features, lasting: bool) -> Past:
     shape = (1, 0 if lasting else most_active(features))
-    trace = new_trace(features.n_features, lasting)
+    trace = new_trace(features.n_features, lasting, always_lazy=True)
     return Past(trace, np.zeros(1), np.zeros(shape, np.uint64), np.zeros(shape))
 
 
@@ -88,7 +88,7 @@ class RatioAgent(EmphasisAgent):
         self._beta = self._settings["beta"] = _checks.number("beta", beta, 0, 1, open_high=True)
         self._settings["emphasis"] = _checks.choice("emphasis", emphasis, ("ratio", "blend"))
         self._state["past"] = new_past(self._ratio_features, self._beta > 0)
-        self._state["ratio_alpha"] = new_ratio_alpha()
+        self._state["ratio_alpha"] = new_ratio_alpha(features.n_features)
 
     @property
     def ratio_features(self) -> Features:

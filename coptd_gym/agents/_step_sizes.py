@@ -110,24 +110,34 @@ def fill_default_alpha(
     head.energy, head.alpha = energy, alpha
 
 
-def new_ratio_alpha() -> Array:
-    return scalars(steps=0, squares=0.0, variance=0.0, largest_norm=0.0)
+class RatioAlpha(NamedTuple):
+    head: Array
+    by_feature: Array
+
+
+def new_ratio_alpha(n_features: int) -> RatioAlpha:
+    head = scalars(steps=0, total=0.0, squares=0.0, mean=0.0, largest_norm=0.0, per_norm=0.0)
+    return RatioAlpha(head, np.zeros(n_features))
 
 
 @helper
-def observe_for_ratio_alpha(state: Array, noise: float, norm: float) -> None:
-    """Take in a step's centred ρ (or log ρ) and ‖x‖²."""
-    head = state[0]
+def observe_for_ratio_alpha(state: RatioAlpha, rho: float, norm: float) -> None:
+    """Take in a step's ρ (or log ρ) and ‖x‖²."""
+    head = state.head[0]
     head.steps += 1
-    head.squares += noise * noise
-    head.largest_norm = max(head.largest_norm, norm)
+    head.total += rho
+    head.squares += rho * rho
+    if norm > head.largest_norm:
+        head.largest_norm, head.per_norm = norm, 1 / norm
     if head.steps < _REFRESH or head.steps & (_REFRESH - 1) == 0:
-        head.variance = head.squares / head.steps
+        head.mean = head.total / head.steps
 
 
 @helper
-def default_ratio_alpha(state: Array, visits: float) -> float:
-    """α_d = min(0.9, 1 / (1 + 2 Var(ρ) √visits)) / max ‖x‖², for one feature's visits."""
-    head = state[0]
-    slowing = max(1 / 0.9, 1 + 2 * head.variance * math.sqrt(visits))
-    return float(1 / (slowing * head.largest_norm))
+def default_ratio_alpha(state: RatioAlpha, i: int, visits: int) -> float:
+    """α_d = min(0.9, 1 / (1 + 2 Var(ρ) √visits)) / max ‖x‖², for feature i."""
+    head = state.head[0]
+    if visits < _REFRESH or visits & (_REFRESH - 1) == 0:
+        variance = head.squares / head.steps - (head.total / head.steps) ** 2
+        state.by_feature[i] = min(0.9, 1 / (1 + 2 * variance * math.sqrt(visits)))
+    return float(state.by_feature[i] * head.per_norm)

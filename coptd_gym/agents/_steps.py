@@ -44,7 +44,7 @@ def _numbers(obs: Any) -> tuple[list[float], tuple[int, ...]]:
 
 
 @functools.cache
-def _packer(size: int) -> Any:
+def packer(size: int) -> Any:
     return struct.Struct(f"{len(_SCALARS) + 2 * size}d").pack
 
 
@@ -69,7 +69,7 @@ def pack(step: Transition) -> Packed:
     if terminated:
         there = here  # a terminal observation is never looked up, so it may be off the table
     flags = bool(terminated), bool(truncated), bool(first)
-    data = _packer(len(here))(reward, rho, *flags, stream, *here, *there)
+    data = packer(len(here))(reward, rho, *flags, stream, *here, *there)
     return tuple.__new__(Packed, (data, shape, here, there, stream))
 
 
@@ -98,7 +98,11 @@ def make_block(columns: dict[str, Array], slot: Array, ended: Array) -> Block:
     start = np.empty(len(slot), bool)
     slot = slot.view(np.uint64)
     stops = columns["terminated"] | columns["truncated"]
-    _mark_starts(columns["first"], stops, slot, ended, start)
+    if len(ended) == 1:
+        start[0], start[1:], ended[0] = ended[0], stops[:-1], stops[-1]
+        start |= columns["first"]
+    else:
+        _mark_starts(columns["first"], stops, slot, ended, start)
     return Block(columns["reward"], columns["rho"], columns["terminated"], start, slot)
 
 

@@ -5,6 +5,8 @@ adding a multiple of the trace changes one number too. Before the scale strays f
 cost digits, both are folded into the arrays and faded entries are dropped, which comes to
 O(active features) a step.
 
+With only a few features, plain loops over all of them are faster, and nothing is put off.
+
 One stream's trace is in the arrays; the others wait as compact lists.
 """
 
@@ -17,12 +19,14 @@ from coptd_gym._compiled import helper, scalars
 from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
 from coptd_gym.features._rows import SparseRows, add_row, dot, entry, width
 
+_FEW_FEATURES = 10
 _SCALE_RANGE = 1e4
 _FADED = 1e-20  # relative to the largest entry
 
 
 class Trace(NamedTuple):
     lasting: bool  # if not, as at λ = 0, the trace is gain · (this step's features) and no more
+    lazy: bool
     head: Array
     values: Array
     live: IndexSet
@@ -36,11 +40,12 @@ class Weights(NamedTuple):
     owed: Array
 
 
-def new_trace(n_features: int, lasting: bool) -> Trace:
+def new_trace(n_features: int, lasting: bool, always_lazy: bool = False) -> Trace:
     n = n_features if lasting else 0
     head = scalars(scale=1.0, gain=0.0, slot=0)
     parked = np.zeros((1, n), np.uint64), np.zeros((1, n)), np.zeros(1, np.int64)
-    return Trace(lasting, head, np.zeros(n), new_index_set(n), *parked)
+    lazy = lasting and (always_lazy or n > _FEW_FEATURES)
+    return Trace(lasting, lazy, head, np.zeros(n), new_index_set(n), *parked)
 
 
 def new_weights(initial: Array) -> Weights:
@@ -49,7 +54,7 @@ def new_weights(initial: Array) -> Weights:
 
 def weights_at(weights: Weights, trace: Trace, indices: Array | slice) -> Array:
     """The present weights, without folding, so that reading changes no later result."""
-    owed = weights.owed[0] * trace.values[indices] if trace.lasting else 0.0
+    owed = weights.owed[0] * trace.values[indices] if trace.lazy else 0.0
     return np.asarray(weights.base[indices] + owed)
 
 
@@ -117,12 +122,39 @@ def settle(weights: Weights, trace: Trace) -> None:
 
 
 @helper
+def advance_all(
+    trace: Trace, slot: int, decay: float, gain: float, rows: SparseRows, t: int
+) -> None:
+    """`advance` for a trace that is not lazy."""
+    head, values = trace.head[0], trace.values
+    if head.slot != np.int64(slot):
+        for i in range(len(values)):
+            trace.stream_values[head.slot, i], values[i] = values[i], trace.stream_values[slot, i]
+        head.slot = slot
+    for i in range(min(len(values), _FEW_FEATURES)):  # a known bound lets the loop unroll
+        values[i] *= decay
+    add_row(values, gain, rows, t)
+
+
+@helper
+def dot_all(trace: Trace, vector: Array) -> float:
+    """traceᵀ vector, for a trace that is not lazy."""
+    total = 0.0
+    for i in range(min(len(trace.values), _FEW_FEATURES)):
+        total += trace.values[i] * vector[i]
+    return total
+
+
+@helper
 def advance(
     trace: Trace, weights: Weights, slot: int, decay: float, gain: float, rows: SparseRows, t: int
 ) -> None:
     """trace ← decay · trace + gain · row, leaving the weights as they are."""
     if not trace.lasting:
         trace.head[0].gain = gain
+        return
+    if not trace.lazy:
+        advance_all(trace, slot, decay, gain, rows, t)
         return
     if must_fold(trace, slot, decay):
         settle(weights, trace)
@@ -135,7 +167,7 @@ def advance(
 @helper
 def predict(weights: Weights, trace: Trace, rows: SparseRows, t: int) -> float:
     """weightsᵀ row."""
-    if not trace.lasting:
+    if not trace.lazy:
         return dot(weights.base, rows, t)
     return float(dot(weights.base, rows, t) + weights.owed[0] * dot(trace.values, rows, t))
 
@@ -143,7 +175,10 @@ def predict(weights: Weights, trace: Trace, rows: SparseRows, t: int) -> float:
 @helper
 def add_trace(weights: Weights, factor: float, trace: Trace, rows: SparseRows, t: int) -> None:
     """weights ← weights + factor · trace, where `rows[t]` went into the trace last."""
-    if trace.lasting:
+    if trace.lazy:
         weights.owed[0] += factor * trace.head[0].scale
+    elif trace.lasting:
+        for i in range(min(len(trace.values), _FEW_FEATURES)):
+            weights.base[i] += factor * trace.values[i]
     else:
         add_row(weights.base, factor * trace.head[0].gain, rows, t)

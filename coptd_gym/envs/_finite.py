@@ -69,9 +69,10 @@ class FiniteMDP(gym.Env[int, int]):
         if self.s is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         outcomes = self._outcomes
-        if not 0 <= action < outcomes.n_actions or action % 1:
+        index = int(action)
+        if index != action or not 0 <= index < outcomes.n_actions:
             raise ValueError(f"The action {action!r} is not in {self.action_space}.")
-        pair = self.s * outcomes.n_actions + int(action)
+        pair = self.s * outcomes.n_actions + index
         index, stop = outcomes.offsets.item(pair), outcomes.offsets.item(pair + 1)
         if stop - index > 1:
             index += self._draw(outcomes.prob[index:stop])

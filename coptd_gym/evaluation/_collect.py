@@ -89,8 +89,8 @@ def _stepped(env: Env, pair: PolicyPair, steps: int, seed: int | None) -> Iterat
     for done in range(0, steps, _STEPS_AT_ONCE):
         rows = []
         for _ in range(min(_STEPS_AT_ONCE, steps - done)):
-            action, prob, _, _ = pair.one(obs, info.get("action_mask"), None, None)
-            after, reward, terminated, truncated, info = env.step(pair.for_env(action))
+            action, given, prob, _, _ = pair.one(obs, info.get("action_mask"), None, None)
+            after, reward, terminated, truncated, info = env.step(given)
             after, reward = _observations.snapshot(after), one_number("reward", reward)
             rows.append((obs, action, reward, after, terminated, truncated, first, prob))
             obs, first = after, terminated or truncated

@@ -25,6 +25,11 @@ from coptd_gym.policies._sb3 import adapted
 
 _NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior`, or `behavior_prob` with each action."
 _UNIFORMS_AT_ONCE = 256
+_WHOLE = (int, np.integer)
+
+
+# The action, what the environment is given for it, both policies' probabilities, and ρ.
+Decision = tuple[Any, Any, float, float, float]
 
 
 class Decisions(NamedTuple):
@@ -47,11 +52,12 @@ class PolicyPair:
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x0FE,)))
         self._uniforms: list[float] = []
 
-    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> tuple[Any, float, float, float]:
-        """`Decisions` for one observation, as a plain tuple."""
+    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+        """For one observation."""
         actions = None if action is None else [action]
         found = self.many([obs], None, actions, None if prob is None else [prob])
-        return found.action[0], *(float(column[0]) for column in found[1:])  # type: ignore[return-value]
+        action, (prob, target_prob, rho) = found.action[0], (float(each[0]) for each in found[1:])
+        return action, self.for_env(action), prob, target_prob, rho
 
     def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
         raise NotImplementedError
@@ -94,10 +100,22 @@ class DiscretePair(PolicyPair):
             None if policy is None else Choices(role, policy, self.actions, obs_space)
             for role, policy in (("behavior", behavior), ("target", target))
         )
-        if self.behavior and self.target and self.behavior.constant and self.target.constant:
-            check_support([self.behavior.constant], [self.target.constant], self.actions, None)
+        self._decisions: dict[Any, Decision] = {}  # by action, where no observation matters
+        mu = self.behavior and self.behavior.constant
+        pi = self.target.constant if self.target else mu
+        if mu and pi:
+            check_support([mu], [pi], self.actions, None)
+            if isinstance(space, spaces.Discrete):
+                possible = (self.actions.action(index) for index in np.flatnonzero(mu).tolist())
+                self._decisions = {each: self.one(None, None, each, None) for each in possible}
+                self._constant = mu
 
-    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> tuple[Any, float, float, float]:
+    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+        if self._decisions and prob is None:
+            if action is None:
+                return self._decisions[self.actions.action(self._draw(self._constant))]
+            if isinstance(action, _WHOLE) and action in self._decisions:
+                return self._decisions[action]
         pi = self.target.one(obs, mask) if self.target else None
         if prob is not None:
             if not (type(prob) is float and 0 < prob <= 1 and action is not None):
@@ -118,7 +136,9 @@ class DiscretePair(PolicyPair):
             if prob == 0:
                 raise _never_taken(action)
         target_prob = prob if pi is None else pi[index]
-        return action, prob, target_prob, target_prob / prob
+        # Gymnasium checks its own integer type much faster than Python's.
+        given = self.actions.space.dtype.type(action) if type(action) is int else action  # type: ignore[union-attr]
+        return action, given, prob, target_prob, target_prob / prob
 
     def _draw(self, probs: list[float]) -> int:
         if not self._uniforms:

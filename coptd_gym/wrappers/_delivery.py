@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from coptd_gym.agents._base import Agent
+from coptd_gym.agents._lane import is_builtin_agent
 from coptd_gym.agents._steps import pack
 from coptd_gym.transitions import Transition
 
@@ -34,7 +34,7 @@ def deliver(estimators: dict[str, Any], transitions: list[Transition]) -> None:
     for transition in transitions:
         step = pack(transition)
         for estimator in estimators.values():
-            if getattr(estimator.update, "__func__", None) is Agent.update:
+            if is_builtin_agent(estimator):
                 admitted.append((estimator, step, estimator._admit(step, transition)))
             else:
                 others.append((estimator, transition))

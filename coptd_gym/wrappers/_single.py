@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from coptd_gym._observations import snapshot
+from coptd_gym.agents._lane import open_lane
 from coptd_gym.envs import _inspect
 from coptd_gym.policies._pair import pair_up, required_target
 from coptd_gym.transitions import Transition
@@ -48,6 +49,7 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
         self._resets_itself = _inspect.resets_itself(env)
         self._obs: Any = None
         self._mask: Any = None
+        self._lane: Any = None
         self._first = True
         self._ended = False
 
@@ -71,17 +73,27 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
     def step(
         self, action: Any = None, behavior_prob: float | None = None
     ) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        obs, first, filler = self._obs, self._first, self._ended
+        obs, first, filler, lane = self._obs, self._first, self._ended, self._lane
         if obs is None or (filler and not self._resets_itself):
             raise gym.error.ResetNeeded("Call reset() first, and again after each episode's end.")
-        action, prob, target_prob, rho = self._pair.one(obs, self._mask, action, behavior_prob)
-        next_obs, reward, terminated, truncated, info = self.env.step(self._pair.for_env(action))
-        self._obs, self._mask = snapshot(next_obs), info.get("action_mask")
-        self._ended = terminated or truncated
+        action, given, prob, target_prob, rho = self._pair.one(
+            obs, self._mask, action, behavior_prob
+        )
+        next_obs, reward, terminated, truncated, info = self.env.step(given)
+        after = self._obs = snapshot(next_obs)
+        self._mask, self._ended = info.get("action_mask"), terminated or truncated
         self._first = True  # until the step is delivered: traces must not bridge a refused one
         if not filler:
-            fields = (obs, action, reward, self._obs, terminated, truncated, rho, first, 0)
-            deliver(self.estimators, [tuple.__new__(Transition, fields)])
+            is_open = lane is not None and lane.estimators == self.estimators
+            if not (is_open and lane.carry(obs, reward, after, terminated, truncated, rho, first)):
+                deliver(
+                    self.estimators,
+                    [Transition(obs, action, reward, after, terminated, truncated, rho, first)],
+                )
+                self._lane = lane if is_open else open_lane(self.estimators)
             self._first = False
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_lane": None}  # it cannot be pickled, and opens again by itself
