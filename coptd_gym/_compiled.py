@@ -16,9 +16,10 @@ import numpy as np
 from coptd_gym._checks import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Flag = tuple[bool, ...]
 
 # Reference counting on every array passed to a helper would cost more than the arithmetic.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _unregistered: list[Callable[..., Any]] = []
 
 
@@ -37,10 +38,15 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
+def flag(holds: bool) -> Flag:
+    """A truth value that is part of a kernel's type, so the branch not taken is never built."""
+    return (True,) if holds else ()
+
+
 def scalars(**fields: float) -> Array:
-    """Named numbers that a kernel can change in place: `head = array[0]; head.size += 1`."""
-    dtype = np.dtype([(name, type(value)) for name, value in fields.items()], align=True)
-    return np.array([tuple(fields.values())], dtype=np.dtype((np.record, dtype)))
+    """Named numbers that a kernel can change in place: `head = array[0]; head.steps += 1`."""
+    layout = [(name, "f8" if isinstance(value, float) else "i8") for name, value in fields.items()]
+    return np.array([tuple(fields.values())], np.dtype((np.record, np.dtype(layout, align=True))))
 
 
 def _compile(function: Callable[..., Any]) -> Any:

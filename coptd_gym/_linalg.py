@@ -107,7 +107,7 @@ def long_run_shares(moves: Any, start: Array) -> Array:
     moves = scipy.sparse.csr_array(moves)
     label, closed = closed_classes(moves)
     recurrent = closed[label]
-    weight = np.ones(len(closed))
+    weight: Array = np.ones(len(closed))
     if closed.sum() > 1:
         passing = np.flatnonzero(~recurrent)
         stay = scipy.sparse.eye_array(len(passing)) - moves[passing][:, passing]

@@ -110,7 +110,7 @@ def flat_bounds(space: Space) -> tuple[Array, Array, Array]:
     """For each entry of a flattened observation: its low, its high, and whether it is discrete."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         is_dict = isinstance(space, spaces.Dict)
-        keys: Any = sorted(space.spaces) if is_dict else range(len(space))  # type: ignore[type-var]
+        keys: Any = sorted(space.spaces) if is_dict else range(len(space))
         lows, highs, kinds = zip(*(flat_bounds(space[key]) for key in keys), strict=True)
         return np.concatenate(lows), np.concatenate(highs), np.concatenate(kinds)
     low: Any

@@ -118,7 +118,8 @@ class Transitions:
     def load(cls, path: _storage.PathLike) -> Self:
         content, columns = _storage.read_archive(path, "transitions", _FORMAT_VERSION)
         described = {name: _observations.space_from_json(content[name]) for name in _SPACES}
-        return cls(**columns, **described, time_limit=content["time_limit"])
+        fields: dict[str, Any] = {**columns, **described, "time_limit": content["time_limit"]}
+        return cls(**fields)
 
     def __len__(self) -> int:
         return len(self.reward)

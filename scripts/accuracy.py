@@ -41,7 +41,7 @@ def optimal_q(env: Any, gamma: float) -> Any:
     table = env.unwrapped.P
     flat = np.array([(s, a, *each) for s in table for a in table[s] for each in table[s][a]], float)
     state, action, after = (flat[:, column].astype(int) for column in (0, 1, 3))
-    q = np.zeros((len(table), len(table[0])))
+    q: Any = np.zeros((len(table), len(table[0])))
     for _ in range(2000):
         backup = flat[:, 2] * (flat[:, 4] + gamma * (1 - flat[:, 5]) * q.max(axis=1)[after])
         q = np.bincount(state * q.shape[1] + action, backup).reshape(q.shape)

@@ -86,18 +86,14 @@ def collision() -> Iterator[Row]:
     log = cg.collect(env, env.behavior, 10**6, 0).for_target(env.target)
     steps, features = list(log[:10_000]), cg.FeatureTable(env.features)
     for name, extra in (("ETD", {}), ("GTD", {"aux_alpha": 0.01})):
-        learn = functools.partial(
-            learner,
-            kind=getattr(cg, name),
-            features=features,
-            gamma=0.9,
-            lam=0.5,
-            alpha=0.01,
-            **extra,
+        options = {"gamma": 0.9, "lam": 0.5, "alpha": 0.01, **extra}
+        short, whole = (
+            learner(each, getattr(cg, name), features, **options)
+            for each in (log[: len(steps)], log)
         )
         plain = functools.partial(numpy_rule, name, steps, env.features)
-        np.testing.assert_allclose(learn(log[: len(steps)])(), plain(), rtol=1e-8)
-        ours, theirs = np.divide(fastest(learn(log), plain), [len(log), len(steps)])
+        np.testing.assert_allclose(short(), plain(), rtol=1e-8)
+        ours, theirs = np.divide(fastest(whole, plain), [len(log), len(steps)])
         yield Row(
             f"per-step NumPy / `{name}`, Collision, λ = 0.5",
             per_step(ours, theirs),
@@ -325,10 +321,8 @@ def main() -> None:
     for row in (row for part in parts if not only or part.__name__ in only for row in part()):
         met = row.ratio >= row.target if row.at_least else row.ratio <= row.target
         target = f"{'≥' if row.at_least else '≤'} {row.target:g}"
-        print(
-            f"| {row.what} | {row.detail} | {row.ratio:.3g} | {target} | {'yes' if met else '**no**'} |",
-            flush=True,
-        )
+        cells = [row.what, row.detail, f"{row.ratio:.3g}", target, "yes" if met else "**no**"]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

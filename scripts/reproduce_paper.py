@@ -256,7 +256,8 @@ def motivating_example(study: Study) -> None:
     for name, runs in zip(
         names, study.over_seeds(constant_estimates, problem, names).T, strict=True
     ):
-        learned = f"{runs.mean():.1f} ± {runs.std(ddof=1):.1f} (RMSE {np.sqrt(np.mean((runs - limits[1]) ** 2)):.1f})"
+        rmse = np.sqrt(np.mean((runs - limits[1]) ** 2))
+        learned = f"{runs.mean():.1f} ± {runs.std(ddof=1):.1f} (RMSE {rmse:.1f})"
         rows.append(
             (f"`{AgentSpec(name).name}` with defaults, mean ± sd of {study.runs} runs", "", learned)
         )

@@ -76,12 +76,8 @@ def test_evaluate_environments_logs_and_several_targets(coptd):
     np.save("target.npy", np.tile([0.1, 0.4, 0.4, 0.1], (16, 1)))
     expected = cg.evaluate(log, [0.1, 0.4, 0.4, 0.1]).to_dict()
     assert coptd("evaluate log.npz --target target.npy --json") == expected
-    assert (
-        coptd(
-            "evaluate FrozenLake-v1 --behavior uniform --target target.npy --steps 20000 --seed 1 --json"
-        )
-        == expected
-    )
+    line = "evaluate FrozenLake-v1 --behavior uniform --target target.npy --steps 20000 --seed 1"
+    assert coptd(f"{line} --json") == expected
     assert (
         coptd("evaluate log.npz --target uniform --target target.npy --json")["ranking"][0]
         == "target.npy"

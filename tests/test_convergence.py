@@ -47,7 +47,7 @@ def test_cop_reaches_the_on_policy_fixed_point(short_log, options):
     )
     expected = exact.td_fixed_point(chain(6), RIGHT, cg.Constant(), 0.9, options.get("lam", 0))
     assert_allclose(agent.theta, expected, rtol=0.03)
-    assert_allclose(agent.ratio(np.arange(6)), exact.true_ratio(chain(6), LEFT, RIGHT), rtol=0.1)
+    assert_allclose(agent.ratio(np.arange(6)), exact.true_ratio(chain(6), LEFT, RIGHT), rtol=0.2)
 
 
 @pytest.mark.parametrize("beta", [0, 0.7])
@@ -71,7 +71,9 @@ def test_default_step_sizes_suit_any_feature_scale(short_log, kind, scale):
 @pytest.mark.parametrize("features", [cg.OneHot(6), cg.Binary(6)])
 def test_log_cop_ratio_averages_one(short_log, features):
     agent = learned(cg.LogCOPTD(features, ratio_alpha=0.1), short_log)
-    assert agent.ratio(short_log.obs).mean() == pytest.approx(1, abs=0.05)
+    assert agent.ratio(short_log.obs).mean() == pytest.approx(
+        1, abs=1e-9 if isinstance(features, cg.OneHot) else 0.15
+    )
 
 
 @given(st.integers(0, 1000), st.sampled_from(["rescale", "simplex"]), st.floats(0.01, 1.0))

@@ -24,6 +24,7 @@ def errors(result):
     return np.array([each.errors for each in result.curves])
 
 
+@pytest.mark.filterwarnings("ignore:LogCOPTD met")
 def test_every_shipped_file_builds():
     specs = [AgentSpec.from_file(path) for path in (ROOT / "agents").glob("*.toml")]
     for path in (ROOT / "envs").glob("*.toml"):

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import gymnasium as gym
@@ -11,10 +12,7 @@ from coptd_gym import exact
 
 
 def walk(states):
-    return [
-        cg.Transition(s, 0, 1.0, t, False, False, 1.0)
-        for s, t in zip(states, states[1:], strict=False)
-    ]
+    return [cg.Transition(s, 0, 1.0, t, False, False, 1.0) for s, t in itertools.pairwise(states)]
 
 
 @pytest.mark.parametrize("x_of", [cg.OneHot(16), cg.Binary(16)])
@@ -68,7 +66,13 @@ def test_rank_deficient_features():
 def test_poor_ratio_features_give_no_wild_values():
     agent = cg.LSCOP(cg.Linear(chain().observation_space))
     agent.update_many(cg.collect(chain(), MU, 10**6, 0).for_target(PI))
-    assert np.abs(agent.value(np.arange(100)) - 50).max() < 100
+    td_limit = exact.td_fixed_point(
+        chain(), PI, agent.features, weights=exact.stationary_distribution(chain(), MU)
+    )
+    ours, theirs = (
+        exact.value_error(chain(), PI, agent.features, each) for each in (agent.theta, td_limit)
+    )
+    assert ours < theirs
 
 
 @pytest.mark.parametrize("mixes_fast", [True, False])

@@ -116,7 +116,7 @@ def test_a_step_that_one_agent_refuses_reaches_none():
 def test_blackjack():
     blackjack = gym.make("Blackjack-v1")
     agent = cg.LSCOP(cg.default_features(blackjack.observation_space), gamma=1)
-    own = cg.TD(cg.FunctionFeatures(lambda obs: [isinstance(obs, tuple)], 1))
+    own = cg.TD(cg.FunctionFeatures(lambda obs: [isinstance(obs, tuple)], 1), alpha=0.002)
     run(recorded(blackjack, cg.Uniform(), lambda obs: [1, 0], ls=agent, own=own)[0], 5000)
     assert agent.value((20, 10, 0)) > 0 > agent.value((13, 10, 0)) and own.value((20, 10, 0)) < 0
 
@@ -209,4 +209,4 @@ def test_vector_with_tuple_observations_or_continuous_actions(env_id):
     for _ in range(30):
         envs.step(envs.sample_action())
     assert all(envs.single_observation_space.contains(step.obs) and step.rho == 1 for step in seen)
-    assert len(pickle.loads(pickle.dumps(envs)).estimators["log"].seen) == len(seen) > 20
+    assert len(copy.deepcopy(envs).estimators["log"].seen) == len(seen) > 20

@@ -35,19 +35,13 @@ def with_arrays(state: Any, arrays: dict[str, Array], prefix: str = "") -> Any:
     parts = {
         name: with_arrays(part, arrays, f"{prefix}{name}.") for name, part in _parts(state).items()
     }
-    if isinstance(state, tuple):
-        return type(state)(**parts)
-    return parts or state
+    return type(state)(**parts) if parts else state
 
 
 def _parts(state: Any) -> dict[str, Any]:
-    if isinstance(state, dict):
-        return state
-    return (
-        dict(zip(getattr(state, "_fields", ()), state, strict=True))
-        if isinstance(state, tuple)
-        else {}
-    )
+    if hasattr(state, "_asdict"):
+        return dict(state._asdict())
+    return state if isinstance(state, dict) else {}
 
 
 def is_per_stream(path: str) -> bool:

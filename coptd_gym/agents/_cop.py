@@ -6,7 +6,7 @@ import numpy as np
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
-from coptd_gym._compiled import kernel, scalars
+from coptd_gym._compiled import Flag, flag, kernel, scalars
 from coptd_gym.agents._inputs import require_nonnegative
 from coptd_gym.agents._projection import (
     RatioWeights,
@@ -36,7 +36,7 @@ def cop_ratio(
     alphas: Array,
     beta: float,
     c: float,
-    simplex: bool,
+    simplex: Flag,
     start_fresh: bool,
     w: RatioWeights,
     past: Past,
@@ -75,7 +75,7 @@ def cop_ratio(
                         if by_default
                         else alphas[t]
                     )
-                    move(w, past, i, alpha * value * error, not simplex)
+                    move(w, past, i, alpha * value * error, len(simplex) == 0)
         if simplex:
             project_on_simplex(w, past)
         else:
@@ -165,9 +165,12 @@ class COPTD(RatioAgent):
             np.empty(0) if alphas is None else alphas,
             self._beta,
             settings["ratio_discount"],
-            settings["projection"] == "simplex",
+            flag(settings["projection"] == "simplex"),
             self._start_fresh,
-            *(state[name] for name in ("ratio", "past", "stream_last", "ratio_alpha")),
+            state["ratio"],
+            state["past"],
+            state["stream_last"],
+            state["ratio_alpha"],
             state.get("lags"),
             out,
         )

@@ -98,7 +98,7 @@ class _GradientAgent(IncrementalAgent):
     ) -> None:
         super().__init__(features, gamma=gamma, alpha=alpha, lam=lam, theta0=theta0)
         self._adopt_step_size("aux_alpha", aux_alpha)
-        keeps_b = self._rule == _HTD and self._state["trace"].lasting
+        keeps_b = self._rule == _HTD and bool(self._state["trace"].lasting)
         self._state["aux"] = new_aux(features.n_features, keeps_b, shrinks=self._reg > 0)
 
     def _learn(self, block: Block, **inputs: Any) -> int:

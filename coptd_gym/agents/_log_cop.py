@@ -154,10 +154,12 @@ class LogCOPTD(RatioAgent):
             np.empty(0) if alphas is None else alphas,
             self._beta,
             self._settings["gamma_log"],
-            *(
-                state[name]
-                for name in ("w", "visits", "totals", "past", "stream_last", "ratio_alpha")
-            ),
+            state["w"],
+            state["visits"],
+            state["totals"],
+            state["past"],
+            state["stream_last"],
+            state["ratio_alpha"],
             state.get("sample"),
             out,
         )

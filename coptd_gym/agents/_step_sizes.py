@@ -44,7 +44,7 @@ StepSize: TypeAlias = float | Callable[[int], float] | None
 
 def checked_step_size(name: str, step_size: Any) -> StepSize:
     if step_size is None or callable(step_size):
-        return step_size  # type: ignore[no-any-return]
+        return step_size
     return _checks.number(name, step_size, 0)
 
 

@@ -49,7 +49,7 @@ def has_room(sums: Sums, count: int) -> bool:
 
 
 @helper
-def add(sums: Sums, key: int, amount: float) -> None:
+def add(sums: Sums, key: int | np.uint64, amount: float) -> None:
     if amount == 0:
         return
     stored, mask = np.uint64(key) + np.uint64(1), np.uint64(len(sums.cells) - 1)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym._compiled import helper, scalars
+from coptd_gym._compiled import Flag, flag, helper, scalars
 from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
 from coptd_gym.features._rows import SparseRows, add_row, dot, entry, width
 
@@ -25,8 +25,8 @@ _FADED = 1e-20  # relative to the largest entry
 
 
 class Trace(NamedTuple):
-    lasting: bool  # if not, as at λ = 0, the trace is gain · (this step's features) and no more
-    lazy: bool
+    lasting: Flag  # if not, as at λ = 0, the trace is gain · (this step's features) and no more
+    lazy: Flag
     head: Array
     values: Array
     live: IndexSet
@@ -45,7 +45,7 @@ def new_trace(n_features: int, lasting: bool, always_lazy: bool = False) -> Trac
     head = scalars(scale=1.0, gain=0.0, slot=0)
     parked = np.zeros((1, n), np.uint64), np.zeros((1, n)), np.zeros(1, np.int64)
     lazy = lasting and (always_lazy or n > _FEW_FEATURES)
-    return Trace(lasting, lazy, head, np.zeros(n), new_index_set(n), *parked)
+    return Trace(flag(lasting), flag(lazy), head, np.zeros(n), new_index_set(n), *parked)
 
 
 def new_weights(initial: Array) -> Weights:

@@ -39,10 +39,11 @@ def evaluate(
     """Say how good the target is, with an interval."""
     options.check_picture_path(plot)
     with _output.working("evaluating"):
+        specs: list[Any] = target or [None]  # None stands for the problem file's own
         given = {"behavior": behavior, "gamma": gamma, "steps": steps}
         problems = {
             str(each): options.problem_from(source, env_options, target=each, **given)
-            for each in target or [None]
+            for each in specs
         }
         targets = {name: each.policy("target") for name, each in problems.items()}
         problem, log = next(iter(problems.values())), _saved_log(source)

@@ -58,14 +58,14 @@ def _table(result: OnlineRun) -> Table:
     for name, row in result.to_dict()["agents"].items():
         cells = [row["estimate"], *([truth, row["rms_error"]] if truth is not None else [])]
         rows.append([name, *("diverged" if cell is None else f"{cell:.4g}" for cell in cells)])
-    header = ["agent", "estimate", *([result.truth_name, "RMS error"] if truth is not None else [])]
+    header = ["agent", "estimate", *([result.truth_name, "RMS error"] if result.truth_name else [])]
     remark = f"An estimate is the agent's value, averaged over {result.states_name}."
     if truth is None:
         remark += " For a reference, add --monte-carlo."
     if result.truth_error is not None:
         remark += (
-            f" The reference's standard error is {result.truth_error:.2g}. The RMS error is against single "
-            "returns, so it includes their spread."
+            f" The reference's standard error is {result.truth_error:.2g}. "
+            "The RMS error is against single returns, so it includes their spread."
         )
     title = f"{problem.name}: {problem.steps:,} steps, gamma {problem.gamma:g}, seed {result.seed}"
     return Table(title, header, rows, (remark,))

@@ -61,7 +61,7 @@ def sweep(
         )
         result.plot(out)
     summary = result.summary()
-    title = f"{problem.name}: final squared {problem.error} error, on seeds that did not choose the setting"
+    title = f"{problem.name}: final squared {problem.error} error on the reporting seeds"
     table = Table(
         title,
         ["agent", "chosen setting", "error"],

@@ -11,7 +11,7 @@ class CartPole21(CartPoleEnv):
 
     def __init__(self, sutton_barto_reward: bool = False, render_mode: str | None = None) -> None:
         super().__init__(sutton_barto_reward, render_mode)
-        self.action_space = spaces.Discrete(21)
+        self.action_space: Any = spaces.Discrete(21)
 
     def step(self, action: Any) -> Any:
         if not self.action_space.contains(action):

@@ -38,7 +38,8 @@ def collect(env: Env | str, behavior: Any, steps: int, seed: int | None = None) 
     columns: Any = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in shared
     }
-    return dataclasses.replace(parts[0], **{"behavior_prob": None, **columns})
+    columns.setdefault("behavior_prob", None)
+    return dataclasses.replace(parts[0], **columns)
 
 
 def collect_in_parts(

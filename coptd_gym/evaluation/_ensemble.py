@@ -29,7 +29,7 @@ _EPISODIC = {
     "episode_return": ("episode",),
     "average_reward": ("episode", "length"),
 }
-_ENDLESS = {"average_reward": ("long_run",)}
+_ENDLESS: dict[str, tuple[str, ...]] = {"average_reward": ("long_run",)}
 
 
 class Answer(NamedTuple):
@@ -155,11 +155,7 @@ def _combined(
     if not voting:
         low, high = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
         with np.errstate(all="ignore"):
-            value = (
-                np.divide(*(fits[0].totals[name].value for name in recipe))
-                if len(recipe) > 1
-                else fits[0].totals[recipe[0]].value
-            )
+            value = next(_readings(fits[0], recipe)).value
         return Uncertain(
             float(np.clip(np.nan_to_num(value), low, high)),
             np.zeros(data.block.max() + 1),
@@ -175,10 +171,7 @@ def _combined(
     )
     weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
     weights /= weights.sum()
-    value, terms, hidden, bias = (
-        sum(weight * part for weight, part in zip(weights, parts, strict=True))
-        for parts in zip(*corrected, strict=True)
-    )
+    value, terms, hidden, bias = (weights @ np.array(each) for each in zip(*corrected, strict=True))
     # A noisy fit's distance from the rest is mostly its own noise, not evidence of bias.
     gaps = [
         abs(reading.value - value) - max(0.0, pair[0].noise() - 2 * noise.min())

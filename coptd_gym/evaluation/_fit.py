@@ -27,81 +27,72 @@ class Fit(NamedTuple):
     unknown: float  # the chance that the target meets a state and action that the log lacks
 
 
+class _Residuals(NamedTuple):
+    """Each has a row for every solution, and a column for every step or episode start."""
+
+    errors: Array  # W δ
+    weights: Array  # W
+    start_values: Array
+
+
 @kernel
 def _look_back(
-    ratio: Array,
-    rho: Array,
-    start: Array,
-    beta: float,
-    gamma: Array,
-    entering: Array,
-    carried: Array,
+    w: Array, rho: Array, start: Array, beta: float, gamma: Array, entering: Array, carried: Array
 ) -> None:
-    """W ← (1 − β) W + β ρ γ W_{t−1} in place; at an episode's start, `entering` is for γ W_{t−1}."""
-    for t in range(len(ratio)):
+    """W ← (1 − β) W + β ρ γ W_{t−1}, in place. In a first step, γ W_{t−1} is `entering`."""
+    for t in range(len(w)):
         for c in range(len(carried)):
             before = entering[c] if start[t] else gamma[c] * carried[c]
-            ratio[t, c] = carried[c] = (1 - beta) * ratio[t, c] + beta * rho[t] * before
+            w[t, c] = carried[c] = (1 - beta) * w[t, c] + beta * rho[t] * before
 
 
+@np.errstate(all="ignore")  # an unstable fit overflows; its caller sets it aside
 def fit(model: Model, data: Data, ratios: Ratios, gamma: float, beta: float) -> Fit:
     solutions = solve_all(model, data, gamma)
-    with np.errstate(all="ignore"):
-        errors, shares, main, delta = _residual_pass(
-            model, data, ratios, list(solutions.values()), beta
-        )
-        totals, unknown = {}, 0.0
-        for (name, solution), (error, start_values, weight, spread) in zip(
-            solutions.items(), errors, strict=True
-        ):
-            value, hidden, bias = solution.value + error.sum(), 0.0, 0.0
-            if isinstance(model, TableModel):
-                value, error = solution.value, error * _leverage_factor(model)
-                hidden = _unseen_variance(model, weight, spread)
-                missed = (
-                    model.unknown @ solution.visits.sum(axis=1)
-                    + solution.from_reset * model.unknown_at_start
-                )
-                bias = missed * np.ptp(solution.q, axis=0).max()
-                unknown = max(
-                    unknown,
-                    missed if solution.from_reset else missed * _mixing_time(solution, data),
-                )
-            error -= error.mean()
-            if solution.from_reset and len(start_values) > 1:
-                count = len(start_values)
-                error[data.first_steps] += (start_values - start_values.mean()) / np.sqrt(
-                    count * (count - 1)
-                )
-            totals[name] = Uncertain(value, np.bincount(data.block, error), hidden, bias)
-    weight = model.weight if isinstance(model, FeatureModel) else 1.0
+    residuals, main, delta = _residual_pass(model, data, ratios, list(solutions.values()), beta)
+    totals, unknown = {}, 0.0
+    for (name, solution), errors, weights, starts in zip(
+        solutions.items(), *residuals, strict=True
+    ):
+        value, hidden, bias = solution.value + errors.sum(), 0.0, 0.0
+        if isinstance(model, TableModel):
+            value, hidden = solution.value, _unseen_variance(model, errors, weights)
+            # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
+            errors = errors * np.sqrt(model.counts / np.maximum(model.counts - 1, 1))[model.pair]
+            chance, bias = _gaps_in_table(model, solution, data)
+            unknown = max(unknown, chance)
+        errors = errors - errors.mean()
+        if solution.from_reset and len(starts) > 1:
+            errors[data.first_steps] += (starts - starts.mean()) / np.sqrt(
+                len(starts) * (len(starts) - 1)
+            )
+        totals[name] = Uncertain(value, np.bincount(data.block, errors), hidden, bias)
+    residual = np.mean(delta**2 * (model.weight if isinstance(model, FeatureModel) else 1.0))
     uncorrected = {name: solution.value for name, solution in solutions.items()}
-    return Fit(totals, uncorrected, float(np.mean(weight * delta**2)), shares, main, float(unknown))
+    shares = residuals.weights[-1] / residuals.weights[-1].sum()
+    return Fit(totals, uncorrected, float(residual), shares, main, unknown)
 
 
 def _residual_pass(
     model: Model, data: Data, ratios: Ratios, solutions: list[Solution], beta: float
-) -> tuple[list[tuple[Array, Array, Array, Array]], Array, Array, Array]:
-    """For each solution, by step: Σ W δ, the start values, Σ W, and Σ W δ / Σ W."""
+) -> tuple[_Residuals, Array, Array]:
+    """Also `Fit.main`, and the first solution's δ."""
     q, next_q, visits = (
         np.hstack([getattr(each, name) for each in solutions]) for name in ("q", "next_q", "visits")
     )
     widths = [each.q.shape[1] for each in solutions]
     firsts = np.cumsum([0, *widths[:-1]])
     gamma = np.repeat([each.gamma for each in solutions], widths)
-    pays = np.repeat([each.pays for each in solutions], widths, axis=0)
+    per_reward, per_step = np.repeat([each.pays for each in solutions], widths, axis=0).T
     entering, carried = np.zeros((2, len(gamma)))
-    entering[firsts] = [
-        1 / (len(data.first_steps) if each.from_reset else data.steps) for each in solutions
-    ]
+    entering[firsts] = 1 / (len(data.first_steps) if solutions[0].from_reset else data.steps)
     w = model.ratio_weights(visits)
-    errors, weights = np.empty((2, len(solutions), data.steps))
+    errors, weights = (np.empty((len(solutions), data.steps)) for _ in range(2))
     main, main_delta, start_values = np.empty((4, data.steps)), np.empty(data.steps), []
     for part in data.parts():
         found = model.predict(part, q, next_q, w)
-        delta = (
-            data.log.reward[part, None] * pays[:, 0] + pays[:, 1] + gamma * found.next_v - found.q
-        )
+        paid = data.log.reward[part, None] * per_reward + per_step
+        delta = paid + gamma * found.next_v - found.q
         main[:, part] = [each[:, 0] for each in (found.ratio, found.q, found.v, found.next_v)]
         main_delta[part] = delta[:, 0]
         weights[:, part] = np.add.reduceat(found.ratio, firsts, axis=1).T
@@ -110,28 +101,24 @@ def _residual_pass(
             _look_back(ratio, ratios.rho[part], data.start[part], beta, gamma, entering, carried)
         errors[:, part] = np.add.reduceat(ratio * delta, firsts, axis=1).T
         start_values.append(found.v[data.start[part]][:, firsts])
-    spreads = (
-        np.divide(e, weight, out=np.zeros_like(e), where=weight != 0)
-        for e, weight in zip(errors, weights, strict=True)
-    )
-    rows = list(zip(errors, np.concatenate(start_values).T, weights, spreads, strict=True))
-    return rows, weights[-1] / weights[-1].sum(), main, main_delta
+    return _Residuals(errors, weights, np.concatenate(start_values).T), main, main_delta
 
 
-def _leverage_factor(model: TableModel) -> Array:
-    """Residuals around a mean of n outcomes are too small by √((n − 1) / n)."""
-    return np.asarray(np.sqrt(model.counts / np.maximum(model.counts - 1, 1))[model.pair])
-
-
-def _unseen_variance(model: TableModel, weight: Array, residual: Array) -> float:
-    """A pair seen once shows no noise, so it is given that of the others."""
+def _unseen_variance(model: TableModel, errors: Array, weights: Array) -> float:
+    """A state and action seen once show no noise, so they are given that of the others."""
     once = model.counts[model.pair] == 1
-    others = ~once & (weight != 0)
-    return (
-        float((weight[once] ** 2).sum() * np.mean(residual[others] ** 2)) if others.any() else 0.0
-    )
+    others = ~once & (weights != 0)
+    if not others.any():
+        return 0.0
+    return float((weights[once] ** 2).sum() * np.mean((errors[others] / weights[others]) ** 2))
 
 
-def _mixing_time(solution: Solution, data: Data) -> float:
-    """For how many steps it matters where the chain was, judged by the spread of its values."""
-    return max(1.0, float(np.ptp(solution.q) / (np.ptp(data.log.reward) or 1.0)))
+def _gaps_in_table(model: TableModel, solution: Solution, data: Data) -> tuple[float, float]:
+    """How often the target meets a state and action that the log lacks, and what that can cost."""
+    missed = float(model.unknown @ solution.visits.sum(axis=1))
+    missed += model.unknown_at_start * solution.from_reset
+    spread = float(np.ptp(solution.q, axis=0).max())
+    if solution.from_reset:
+        return missed, missed * spread
+    # In the long run `missed` is a rate, and counts for as many steps as values take to even out.
+    return missed * max(1.0, spread / (np.ptp(data.log.reward) or 1.0)), missed * spread

@@ -49,7 +49,7 @@ class Uncertain(NamedTuple):
 
     def over(self, other: "Uncertain") -> "Uncertain":
         """The quotient, to first order."""
-        ratio, size = self.value / other.value, abs(other.value)
+        ratio, size = np.divide(self.value, other.value), np.abs(other.value)
         return Uncertain(
             ratio,
             (self.terms - ratio * other.terms) / size,

@@ -32,13 +32,12 @@ _REWARD, _COUNT = (1.0, 0.0), (0.0, 1.0)
 
 
 def solve_all(model: Model, data: Data, gamma: float) -> dict[str, Solution]:
-    """ "long_run" where no episode ends; else "discounted", "episode" and "length"."""
-    with np.errstate(all="ignore"):  # an unstable fit overflows; its caller sets it aside
-        if not data.episodes:
-            return {"long_run": _long_run(model)}
-        limit = data.time_limit
-        episode, length = _discounted(model, 1.0) if limit is None else _within(model, limit)
-        return {"discounted": _discounted(model, gamma)[0], "episode": episode, "length": length}
+    """The totals by name. Where no episode ends, there is only the long run."""
+    if not data.episodes:
+        return {"long_run": _long_run(model)}
+    limit = data.time_limit
+    episode, length = _discounted(model, 1.0) if limit is None else _within(model, limit)
+    return {"discounted": _discounted(model, gamma)[0], "episode": episode, "length": length}
 
 
 def _discounted(model: Model, gamma: float) -> list[Solution]:
@@ -55,7 +54,8 @@ def _discounted(model: Model, gamma: float) -> list[Solution]:
 def _within(model: Model, limit: int) -> list[Solution]:
     """Of rewards, and of steps, over at most `limit` steps."""
     spans, forwards = min(_SPANS, limit), model.step.T
-    visits, here, alive = np.zeros((spans, len(model.start))), model.start, []
+    visits, here = np.zeros((spans, len(model.start))), model.start
+    alive: list[float] = []
     while len(alive) < limit and _EXTINCT < np.abs(here).sum() < np.inf:
         visits[len(alive) * spans // limit] += here
         alive.append(abs(here @ model.unit))

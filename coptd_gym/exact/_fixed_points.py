@@ -133,7 +133,7 @@ def value_error(
 def corollary_bound(
     env: Any, target: Any, features: Any, theta: Any, epsilon: float, gamma: float = 0.99
 ) -> float:
-    """Corollary 1's bound on ‖θ* − θ‖∞, for the θ reached with a ratio within 1 ± ε of the truth."""
+    """Corollary 1's bound on ‖θ* − θ‖∞, if the ratio behind θ is right to within 1 ± ε."""
     model = _dense_model(env)
     epsilon, gamma = _checks.number("epsilon", epsilon, 0, 1), _checks.number("gamma", gamma, 0, 1)
     chain, phi = chain_of(model, target), feature_matrix(features, model.n_states)

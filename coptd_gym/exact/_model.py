@@ -29,8 +29,9 @@ def as_model(env: Any) -> Model:
     env = _inspect.make(env) if isinstance(env, str) else env
     if not (hasattr(env, "unwrapped") and _inspect.has_table(env)):
         raise ValueError(
-            f"Exact answers need a finite environment that `P` and `initial_state_distrib` describe "
-            f"in full, got {env!r:.80}. For a table of your own, pass Model(P, initial_state_distrib)."
+            "Exact answers need a finite environment that `P` and `initial_state_distrib` "
+            f"describe in full, got {env!r:.80}. For a table of your own, pass "
+            "Model(P, initial_state_distrib)."
         )
     return Model(
         _inspect.outcomes_of(env), env.unwrapped.initial_state_distrib, _inspect.time_limit(env)

@@ -1,5 +1,6 @@
 """A problem: an environment, two policies, features and a discount."""
 
+import contextlib
 import dataclasses
 import functools
 from pathlib import Path
@@ -96,10 +97,11 @@ class Problem:
     def collect(self, seed: int | None) -> Transitions:
         """One run of the behavior, with ρ for the target."""
         behavior = self.policy("behavior")
-        with self.make_env() as env:
-            return collect(env, behavior, self.steps, seed).for_target(
-                self.policy("target"), behavior
-            )
+        return self._run(behavior, self.steps, seed).for_target(self.policy("target"), behavior)
+
+    def _run(self, policy: Any, steps: int, seed: int | None) -> Transitions:
+        with contextlib.closing(self.make_env()) as env:
+            return collect(env, policy, steps, seed)
 
     def build_features(self, spec: Any) -> Features:
         """The features that a name or table stands for. Equal ones are built once."""
@@ -115,8 +117,7 @@ class Problem:
 
     @functools.cached_property
     def _sample(self) -> Array:
-        with self.make_env() as env:
-            return collect(env, self.policy("behavior"), _SAMPLE_STEPS, _SAMPLE_SEED).obs
+        return self._run(self.policy("behavior"), _SAMPLE_STEPS, _SAMPLE_SEED).obs
 
     def _content(self) -> dict[str, Any]:
         """Everything that results depend on."""

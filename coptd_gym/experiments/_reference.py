@@ -10,7 +10,6 @@ from coptd_gym import exact
 from coptd_gym._checks import Array
 from coptd_gym.agents import LSCOP
 from coptd_gym.envs import _inspect
-from coptd_gym.evaluation._collect import collect
 from coptd_gym.exact._fixed_points import MAX_DENSE_STATES
 from coptd_gym.exact._model import as_model
 from coptd_gym.experiments._problem import Problem
@@ -75,8 +74,7 @@ def reference_for(problem: Problem) -> Reference:
 def _simulated_values(problem: Problem) -> Reference:
     """On-policy TD's limit on a run of the target, by least squares, at states of that run."""
     target = problem.policy("target")
-    with problem.make_env() as env:
-        log = collect(env, target, problem.steps, _SEED).for_target(target)
+    log = problem._run(target, problem.steps, _SEED).for_target(target)
     features = problem.build_features(problem.features)
     agent = LSCOP(features, gamma=problem.gamma, ratio_features=problem.build_features("constant"))
     agent.update_many(log)
@@ -92,8 +90,8 @@ def monte_carlo(problem: Problem, seed: int | None) -> tuple[Reference, float]:
 
     The time limit is lifted, since values bootstrap through it.
     """
-    with dataclasses.replace(problem, max_episode_steps=-1).make_env() as env:
-        log = collect(env, problem.policy("target"), problem.steps, seed)
+    endless = dataclasses.replace(problem, max_episode_steps=-1)
+    log = endless._run(problem.policy("target"), problem.steps, seed)
     stops = np.flatnonzero(log.terminated | log.truncated) + 1
     returns = np.concatenate(
         [

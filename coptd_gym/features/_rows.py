@@ -93,7 +93,7 @@ def _width(indices: Array) -> int:
 
 
 @helper
-def _entry(indices: Array, values: Any, lookup: Any, t: int, j: int) -> tuple[int, float]:
+def _entry(indices: Array, values: Any, lookup: Any, t: int, j: int) -> tuple[Any, float]:
     if indices.ndim == 1:
         return indices[t], 1.0
     if values is None:
@@ -107,7 +107,7 @@ def width(rows: SparseRows) -> int:
 
 
 @helper
-def entry(rows: SparseRows, t: int, j: int) -> tuple[int, float]:
+def entry(rows: SparseRows, t: int, j: int) -> tuple[Any, float]:
     """The index and value of row t's j-th active feature."""
     return _entry(rows.indices, rows.values, rows.lookup, t, j)
 

@@ -23,7 +23,7 @@ from coptd_gym.policies._choices import (
 from coptd_gym.policies._discrete import Uniform
 from coptd_gym.policies._sb3 import adapted
 
-_NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior`, or `behavior_prob` with each action."
+_NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior` or `behavior_prob`."
 _UNIFORMS_AT_ONCE = 256
 _WHOLE = (int, np.integer)
 

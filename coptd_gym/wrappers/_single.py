@@ -79,6 +79,7 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
         action, given, prob, target_prob, rho = self._pair.one(
             obs, self._mask, action, behavior_prob
         )
+        reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         after = self._obs = snapshot(next_obs)
         self._mask, self._ended = info.get("action_mask"), terminated or truncated

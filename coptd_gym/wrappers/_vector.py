@@ -130,7 +130,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper):
                 )
         live = np.flatnonzero(~self._ended)
         space = self.single_action_space
-        filler = gym.vector.utils.create_empty_array(space, self.num_envs) + getattr(
+        filler = np.zeros((self.num_envs, *(space.shape or ())), space.dtype) + getattr(
             space, "start", 0
         )
         whole = Decisions(
