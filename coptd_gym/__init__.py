@@ -1,6 +1,7 @@
 """Off-policy evaluation for Gymnasium, built on COP-TD."""
 
 from coptd_gym import exact
+from coptd_gym._errors import DivergenceError, DivergenceWarning, SupportError
 from coptd_gym.agents import (
     COPTD,
     ETD,
@@ -18,7 +19,6 @@ from coptd_gym.agents import (
     load,
 )
 from coptd_gym.envs import FiniteMDP
-from coptd_gym.errors import DivergenceError, DivergenceWarning, SupportError
 from coptd_gym.evaluation import Comparison, Estimate, Report, collect, compare, evaluate
 from coptd_gym.features import (
     Binary,

@@ -10,11 +10,11 @@ import numpy as np
 
 from coptd_gym import _checks, _columns, _observations
 from coptd_gym._checks import Array
+from coptd_gym._errors import DivergenceError, DivergenceWarning
 from coptd_gym._storage import PathLike
 from coptd_gym.agents import _checkpoint, _steps
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._steps import Block, Packed
-from coptd_gym.errors import DivergenceError, DivergenceWarning
 from coptd_gym.features import _rows
 from coptd_gym.features._base import Features, is_builtin, require_features, safe_encode
 from coptd_gym.features._states import StateFeatures

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -121,7 +122,10 @@ def _copies_continue(new: Callable[[], Any], steps: list[Transition]) -> bool:
     """A deep copy, or a pickled one, must continue as the original does, and apart from it."""
     agent = _fed(new(), steps[:200])
     copies = [copy.deepcopy(agent)]
-    if "<locals>" not in type(agent).__qualname__:  # pickle cannot name such a class
+    kind = type(agent)
+    if (
+        getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
+    ):  # as pickle needs
         copies.append(pickle.loads(pickle.dumps(agent)))
     whole = _fed(new(), steps)
     return all(_agree(_fed(each, steps[200:]), whole) for each in (agent, *copies))

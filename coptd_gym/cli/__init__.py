@@ -6,8 +6,8 @@ from typing import Any
 
 import typer
 
+from coptd_gym._errors import DivergenceError
 from coptd_gym.cli import _evaluate, _list, _render, _run, _sweep
-from coptd_gym.errors import DivergenceError
 
 __all__ = ["main"]
 

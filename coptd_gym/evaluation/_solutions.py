@@ -58,7 +58,7 @@ def _within(model: Model, limit: int) -> list[Solution]:
     alive: list[float] = []
     while len(alive) < limit and _EXTINCT < np.abs(here).sum() < np.inf:
         visits[len(alive) * spans // limit] += here
-        alive.append(abs(here @ model.unit))
+        alive.append(abs(float(here @ model.unit)))
         here = forwards @ here
     span = np.arange(len(alive)) * spans // limit
     shares = np.array(alive) / np.bincount(span, alive)[span]

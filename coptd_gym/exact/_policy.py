@@ -7,7 +7,7 @@ import scipy
 
 from coptd_gym import _checks, _linalg
 from coptd_gym._checks import Array
-from coptd_gym.errors import SupportError
+from coptd_gym._errors import SupportError
 from coptd_gym.exact._model import MarkovChain, as_model, chain_of
 
 

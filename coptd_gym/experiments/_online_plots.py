@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from coptd_gym._checks import Array
+from coptd_gym._errors import DivergenceError
 from coptd_gym._figures import colour, new_figure
-from coptd_gym.errors import DivergenceError
 from coptd_gym.experiments._online import OnlineRun
 from coptd_gym.experiments._reference import read_many
 

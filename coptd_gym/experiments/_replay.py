@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym.errors import DivergenceError, DivergenceWarning
+from coptd_gym._errors import DivergenceError, DivergenceWarning
 from coptd_gym.experiments._agent_spec import KINDS, AgentSpec
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference

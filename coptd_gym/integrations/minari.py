@@ -35,7 +35,7 @@ def from_minari(dataset: Any) -> Transitions:
     return Transitions(**columns, **spaces, time_limit=limit)
 
 
-def is_local_dataset(name: str) -> bool:
+def _is_local_dataset(name: str) -> bool:
     """Whether Minari has a dataset of this id on disk. It need not be installed to tell."""
     root = os.environ.get("MINARI_DATASETS_PATH", Path.home() / ".minari" / "datasets")
     return Path(root, name, "data").is_dir()

@@ -8,8 +8,8 @@ from gymnasium import spaces
 
 from coptd_gym import _observations
 from coptd_gym._checks import Array
+from coptd_gym._errors import SupportError
 from coptd_gym._observations import Space
-from coptd_gym.errors import SupportError
 from coptd_gym.policies._base import Policy, Probabilities
 from coptd_gym.policies._continuous import Gaussian
 from coptd_gym.policies._discrete import prepare

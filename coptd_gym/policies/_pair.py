@@ -8,8 +8,8 @@ from gymnasium import spaces
 
 from coptd_gym import _checks, _columns
 from coptd_gym._checks import Array
+from coptd_gym._errors import SupportError
 from coptd_gym._observations import Space
-from coptd_gym.errors import SupportError
 from coptd_gym.policies import _continuous
 from coptd_gym.policies._choices import (
     MAX_ACTIONS,
