@@ -7,7 +7,6 @@ Prints the tables of docs/accuracy.md.
 
 import argparse
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -83,6 +82,7 @@ TASKS = [
     CHAIN,
     Task("FrozenLake", "FrozenLake-v1", around_optimal(0.95, 1.0, 0.1), 0.95),
     Task("FrozenLake8x8", "FrozenLake8x8-v1", around_optimal(0.99, 0.5, 0.1)),
+    Task("FrozenLake8x8, uniform behavior", "FrozenLake8x8-v1", around_optimal(0.99, 1.0, 0.1)),
     Task("rainy Taxi", "Taxi-v4", around_optimal(0.99, 0.5, 0.1), options={"is_rainy": True}),
     Task("random MDP", "coptd_gym/RandomMDP-v0", fixed([0.75, 0.25], [0.25, 0.75])),
     LAKE,
@@ -130,12 +130,11 @@ def truth_of(task: Task) -> dict[str, float]:
     }
 
 
-def one_run(task: Task, policies: tuple[Any, Any], seed: int) -> tuple[cg.Report, float]:
+def one_run(task: Task, policies: tuple[Any, Any], seed: int) -> cg.Report:
     log = cg.collect(task.make(), policies[0], task.steps, seed)
     if task.drop_probabilities:
         log = dataclasses.replace(log, behavior_prob=None)
-    began = time.perf_counter()
-    return cg.evaluate(log, policies[1], gamma=task.gamma), time.perf_counter() - began
+    return cg.evaluate(log, policies[1], gamma=task.gamma)
 
 
 def percent(error: float) -> str:
@@ -148,13 +147,16 @@ def percent(error: float) -> str:
     )
 
 
-def rows_for(task: Task, truth: dict[str, float], runs: list[tuple[cg.Report, float]]) -> list[str]:
-    reports, rows = [report for report, _ in runs], []
+def rows_for(task: Task, truth: dict[str, float], reports: list[cg.Report]) -> list[str]:
+    rows = []
     shown = QUANTITIES[:2] if "episode_return" in truth else QUANTITIES[2:]
     for quantity in shown:
         true = truth[quantity]
         value, low, high = np.array([getattr(report, quantity) for report in reports]).T
-        rmse, half = np.sqrt(np.mean((value - true) ** 2)), np.mean(high - low) / 2
+        rmse, half = (
+            np.sqrt(np.mean((value - true) ** 2)),
+            np.mean((high - low)[np.isfinite(high)]) / 2,
+        )
         rival = [
             report.baselines.get("weighted_per_decision_is", {}).get(quantity, np.nan)
             for report in reports
@@ -170,7 +172,7 @@ def rows_for(task: Task, truth: dict[str, float], runs: list[tuple[cg.Report, fl
             f"{half / (1.96 * rmse):.2f}" if rmse > 1e-9 * abs(true) else "exact",
             "" if np.isnan(rival_rmse) else percent(rival_rmse / abs(true)),
             f"{np.mean([bool(report.warnings) for report in reports]):.0%}",
-            f"{max(seconds for _, seconds in runs):.1f}",
+            f"{np.mean(np.isinf(high)):.0%}",
         ]
         rows.append(f"| {' | '.join(cells)} |")
     return rows
@@ -183,7 +185,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the tasks whose name holds this")
     arguments = parser.parse_args()
     header = ["task", "quantity", "truth", "RMSE", "covers", "half-width", "width / 3.92 RMSE"]
-    header += ["RMSE of weighted per-decision IS", "warns", "seconds at most"]
+    header += ["RMSE of weighted per-decision IS", "warns", "unknown"]
     print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     with joblib.Parallel(-1) as parallel:
         for task in (each for each in TASKS if arguments.only in each.name):

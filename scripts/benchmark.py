@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numba
 import numpy as np
+from accuracy import TASKS
 
 import coptd_gym as cg
 from coptd_gym._checks import import_extra
@@ -270,10 +271,12 @@ def sweeping() -> Iterator[Row]:
     )
 
 
-def evaluate_cartpole(steps: int) -> tuple[float, float]:
-    log = cg.collect("CartPole-v1", cg.Uniform(), steps, 0)
+def evaluation(name: str, steps: int) -> tuple[float, float]:
+    task = next(each for each in TASKS if each.name == name)
+    behavior, target = task.policies(task.make())
+    log = cg.collect(task.make(), behavior, steps, 0)
     began = time.perf_counter()
-    cg.evaluate(log, lambda obs: [0.3, 0.7] if obs[2] + 0.5 * obs[3] > 0 else [0.7, 0.3])
+    cg.evaluate(log, target)
     return time.perf_counter() - began, peak_memory()
 
 
@@ -289,16 +292,16 @@ def absolutes() -> Iterator[Row]:
             turns=3,
         )
         yield Row(f"{what}, in seconds", "", seconds, 1, False)
+    for name in ("rainy Taxi", "CartPole", "MountainCar", "Acrobot"):
+        seconds, _ = in_new_process(evaluation, name, 10**5)
+        yield Row(f"`evaluate` on 10⁵ steps of {name}, in seconds", "", seconds, 10, False)
+    seconds, memory = in_new_process(evaluation, "MountainCar", 10**6)
     yield Row(
-        "`evaluate` on 10⁵ CartPole steps, in seconds",
-        "",
-        in_new_process(evaluate_cartpole, 10**5)[0],
-        10,
+        "`evaluate` on 10⁶ steps of MountainCar, peak GB",
+        f"{seconds:.0f} s",
+        memory / 1e9,
+        1,
         False,
-    )
-    seconds, memory = in_new_process(evaluate_cartpole, 10**6)
-    yield Row(
-        "`evaluate` on 10⁶ CartPole steps, peak GB", f"{seconds:.0f} s", memory / 1e9, 1, False
     )
 
 

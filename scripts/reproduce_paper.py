@@ -181,6 +181,7 @@ def figure2(study: Study) -> dict[str, Any]:
             axes = panels[column + 3 * ("gamma_log" in spec.grid)]
             draw_sensitivity(axes, result, spec.name, next(iter(spec.grid)), index)
             axes.set_title(problem.name)
+            axes.tick_params(axis="x", labelsize=8)
             axes.legend(frameon=False)
         numbers[folder] = {
             f"{each.agent} {each.point}": float(each.finals()[result.reporting_seeds].mean())

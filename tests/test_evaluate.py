@@ -168,6 +168,7 @@ def test_a_hopeless_case_gives_no_number():
     [
         (lambda log: cg.evaluate(log, GOOD, cg.Uniform()), "not 1"),
         (lambda log: cg.evaluate(log[:150], GOOD), "too few episodes"),
+        (lambda log: cg.evaluate(log[:1500], GOOD), "earn a reward"),
         (lambda log: cg.evaluate(log[:150], GOOD), "effective sample size"),
         (
             lambda log: cg.evaluate(chain(), [0.3, 0.7], [0.6, 0.4], steps=20_000, seed=0),

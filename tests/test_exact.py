@@ -110,6 +110,8 @@ def test_several_closed_classes_are_weighted_by_the_start():
 def test_refusals():
     with pytest.raises(ValueError, match="finite environment"):
         exact.state_values(gym.make("CartPole-v1"), [0.5, 0.5])
+    with pytest.raises(ValueError, match="TransformReward"):
+        exact.state_values(gym.wrappers.TransformReward(chain(), abs), PI)
     with pytest.raises(ValueError, match="at most 5,000"):
         exact.cop_operator(chain(6000), MU, PI)
     with pytest.raises(cg.SupportError):

@@ -210,3 +210,41 @@ def test_vector_with_tuple_observations_or_continuous_actions(env_id):
         envs.step(envs.sample_action())
     assert all(envs.single_observation_space.contains(step.obs) and step.rho == 1 for step in seen)
     assert len(copy.deepcopy(envs).estimators["log"].seen) == len(seen) > 20
+
+
+@pytest.mark.parametrize("features", [cg.OneHot(16), cg.FunctionFeatures(lambda s: [1, s / 16], 2)])
+def test_vector_steps_are_learned_in_the_order_that_they_are_delivered(features):
+    live, replayed = (
+        cg.COPTD(features, alpha=cg.Decay(0.5, 5), lam=0.5, theta0=1) for _ in range(2)
+    )
+    lakes, wrapper = gym.make_vec("FrozenLake-v1", 3, "sync"), cg.VectorOffPolicyEvaluationWrapper
+    envs, seen = recorded(lakes, cg.Uniform(), [0.1, 0.4, 0.4, 0.1], wrapper, cop=live)
+    envs.reset(seed=0)
+    for _ in range(40):
+        envs.step()
+    replayed.update_many(cg.Transitions.from_steps(seen))
+    assert_allclose(live.theta, replayed.theta, rtol=1e-12)
+
+
+@pytest.mark.parametrize("env_id", ["CartPole-v1", "FrozenLake-v1"])
+def test_built_in_agents_alone_learn_and_refuse_as_they_do_beside_others(env_id):
+    rewards, thetas = [], []
+    for beside in ({}, {"log": Recorder()}):
+        base = gym.wrappers.TransformReward(
+            gym.make(env_id), lambda r: rewards.pop() if rewards else r + 1
+        )
+        agent = cg.ETD(cg.Constant() if env_id == "CartPole-v1" else cg.OneHot(16), lam=0.5)
+        env = run(
+            cg.OffPolicyEvaluationWrapper(
+                base, cg.Uniform(), cg.Uniform(), {"etd": agent, **beside}
+            ),
+            3000,
+        )
+        rewards.append(np.nan)
+        with pytest.raises(ValueError, match="reward"):
+            env.step()
+        env.estimators["late"] = cg.TD(cg.Constant())
+        run(env, 10)
+        assert (agent.steps, env.estimators["late"].steps) == (3010, 10)
+        thetas.append(agent.theta)
+    assert_array_equal(*thetas)

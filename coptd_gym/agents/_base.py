@@ -142,8 +142,10 @@ class Agent:
 
     # Single steps. A wrapper admits a step to all its agents before any accepts it.
 
-    def _admit(self, step: Packed, transition: Transition) -> dict[str, Feed] | None:
-        """Refuse a step that this agent cannot take. Changes nothing."""
+    def _admit(
+        self, step: Packed, transition: Transition, ahead: int = 0
+    ) -> dict[str, Feed] | None:
+        """Refuse a step that this agent cannot take. `ahead` others wait to be accepted first."""
         if step.shape != self._shape:
             self._check_shape(step.shape)
         elif self._holds_steps and step.stream in self._slots:
@@ -156,7 +158,7 @@ class Agent:
         self._run_held()
         self._check_room([step.stream])
         columns = _steps.unpack(bytearray(step.data), step.shape)
-        return self._feeds(Inputs(columns, None, transition))
+        return self._feeds(Inputs(columns, None, transition, ahead))
 
     def _accept(self, step: Packed, feeds: dict[str, Feed] | None) -> None:
         if feeds is None:
@@ -164,6 +166,7 @@ class Agent:
             if len(self._held) >= HELD_BYTES:
                 self._run_held()
         else:
+            self._run_held()
             self._shape = step.shape
             columns = _steps.unpack(bytearray(step.data), step.shape)
             self._run(columns, feeds, [step.stream], np.zeros(1, np.int64))

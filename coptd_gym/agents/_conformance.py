@@ -123,9 +123,8 @@ def _copies_continue(new: Callable[[], Any], steps: list[Transition]) -> bool:
     agent = _fed(new(), steps[:200])
     copies = [copy.deepcopy(agent)]
     kind = type(agent)
-    if (
-        getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
-    ):  # as pickle needs
+    # Pickle needs a class that it can import by name.
+    if getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind:
         copies.append(pickle.loads(pickle.dumps(agent)))
     whole = _fed(new(), steps)
     return all(_agree(_fed(each, steps[200:]), whole) for each in (agent, *copies))

@@ -48,7 +48,7 @@ class IncrementalAgent(Agent):
 
     def _feeds(self, inputs: Inputs) -> dict[str, Feed]:
         return super()._feeds(inputs) | {
-            name: _step_sizes.step_size_feed(name, size, self._count, len(inputs))
+            name: _step_sizes.step_size_feed(name, size, self._count + inputs.ahead, len(inputs))
             for name, size in self._step_sizes.items()
         }
 

@@ -18,12 +18,20 @@ Feed = Callable[[slice], Any]
 
 
 class Inputs:
-    """`single` is the step as its caller gave it, where there is just one."""
+    """`single` is the step as its caller gave it, where there is just one.
+
+    `ahead` counts the steps that will be learned before these, and have not been yet.
+    """
 
     def __init__(
-        self, columns: dict[str, Array], space: Space | None, single: Transition | None = None
+        self,
+        columns: dict[str, Array],
+        space: Space | None,
+        single: Transition | None = None,
+        ahead: int = 0,
     ) -> None:
         self._columns, self._space, self._single = columns, space, single
+        self.ahead = ahead
 
     def __len__(self) -> int:
         return len(self._columns["reward"])

@@ -15,6 +15,7 @@ _CLOSER = "Collect more steps, or use a behavior closer to the target."
 class Finding(NamedTuple):
     message: str
     voids: tuple[str, ...] = ()  # the quantities of which the data can say nothing
+    widens: float = 0.0  # the intervals, by this share of the values
 
 
 _ALL = ("discounted_return", "episode_return", "average_reward")
@@ -36,6 +37,7 @@ def findings(data: Data, ratios: Ratios, answer: Answer) -> list[Finding]:
     checks = (
         _wrong_probabilities,
         _no_signal,
+        _rare_rewards,
         _uncovered,
         _few_steps,
         _few_episodes,
@@ -66,6 +68,17 @@ def _no_signal(data: Data, ratios: Ratios, answer: Answer) -> Finding | None:
         "show whether the target goes somewhere that differs. Use a behavior that sometimes "
         "reaches the goal, such as the target with some random actions.",
         _ALL,
+    )
+
+
+def _rare_rewards(data: Data, ratios: Ratios, answer: Answer) -> Finding | None:
+    paid = np.count_nonzero(data.log.reward)
+    if not 0 < paid < min(20, data.steps / 10):
+        return None
+    # An unlucky log shows both a low value and little noise, so allow for two rewards more.
+    return Finding(
+        f"Only {paid} steps in the data earn a reward, and the whole answer rests on them. {_CLOSER}",
+        widens=2 / paid,
     )
 
 

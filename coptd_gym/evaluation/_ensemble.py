@@ -152,8 +152,8 @@ def _combined(
 ) -> Uncertain:
     sane = [index for index, each in enumerate(fits) if _is_sane(each, data, gamma, recipe)]
     voting = [index for index in sane if index < voters]
+    low, high = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
     if not voting:
-        low, high = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
         with np.errstate(all="ignore"):
             value = next(_readings(fits[0], recipe)).value
         return Uncertain(
@@ -178,4 +178,4 @@ def _combined(
         for pair in readings.values()
         for reading in pair
     ]
-    return Uncertain(value, terms, hidden, bias + max(0.0, *gaps))
+    return Uncertain(float(np.clip(value, low, high)), terms, hidden, bias + max(0.0, *gaps))

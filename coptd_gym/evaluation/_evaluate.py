@@ -118,8 +118,9 @@ def _report(data: Data, ratios: Ratios, gamma: float, features: Features | None)
     found = answer(data, ratios, gamma, features, trust_rho)
     findings = _diagnostics.findings(data, ratios, found)
     void = {name for finding in findings for name in finding.voids}
+    widening = sum(finding.widens for finding in findings)
     errors = {
-        name: each._replace(bias=np.inf) if name in void else each
+        name: each._replace(bias=np.inf if name in void else each.bias + widening * abs(each.value))
         for name, each in found.quantities.items()
     }
     estimates = {name: each.estimate() for name, each in errors.items()}

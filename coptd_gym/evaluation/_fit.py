@@ -105,20 +105,20 @@ def _residual_pass(
 
 
 def _unseen_variance(model: TableModel, errors: Array, weights: Array) -> float:
-    """A state and action seen once show no noise, so they are given that of the others."""
-    once = model.counts[model.pair] == 1
-    others = ~once & (weights != 0)
-    if not others.any():
-        return 0.0
-    return float((weights[once] ** 2).sum() * np.mean((errors[others] / weights[others]) ** 2))
+    """A few outcomes can all agree by chance, so each pair gets one more, of typical noise."""
+    noise, stake = (np.bincount(model.pair, each**2) for each in (errors, weights))
+    shown = (stake * (1 - 1 / model.counts)).sum()
+    return float(noise.sum() / shown * (stake / model.counts).sum()) if shown > 0 else 0.0
 
 
 def _gaps_in_table(model: TableModel, solution: Solution, data: Data) -> tuple[float, float]:
     """How often the target meets a state and action that the log lacks, and what that can cost."""
     missed = float(model.unknown @ solution.visits.sum(axis=1))
-    missed += model.unknown_at_start * solution.from_reset
     spread = float(np.ptp(solution.q, axis=0).max())
-    if solution.from_reset:
-        return missed, missed * spread
-    # In the long run `missed` is a rate, and counts for as many steps as values take to even out.
-    return missed * max(1.0, spread / (np.ptp(data.log.reward) or 1.0)), missed * spread
+    if not solution.from_reset:
+        # Here `missed` is a rate, and counts for as many steps as values take to even out.
+        return missed * max(1.0, spread / (np.ptp(data.log.reward) or 1.0)), missed * spread
+    missed += model.unknown_at_start
+    # Scattered gaps cost about what another action does; common ones may hide anything.
+    typical = 2 * model.typical_advantage(solution.q[:, 0])
+    return missed, missed * min(spread, typical + 2 * missed * spread)

@@ -71,6 +71,7 @@ class TableModel(Model):
             scipy.sparse.csr_array((choice, (own_state, pairs)), (n_states, len(pairs)))
         )
         self._policy.eliminate_zeros()
+        self._own_state = own_state
         arrives = states[data.after]
         was_left = np.bincount(self._state, minlength=n_states)[arrives] > 0
         self._next_state, self._goes_on = (
@@ -107,6 +108,10 @@ class TableModel(Model):
 
     def ratio_weights(self, visits: Array) -> Array:
         return np.asarray(visits / self.counts[:, None])
+
+    def typical_advantage(self, q: Array) -> float:
+        """The root mean square of Q − V over the pairs seen."""
+        return float(np.sqrt(np.mean((q - (self._policy @ q)[self._own_state]) ** 2)))
 
     def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
         pair, goes_on = self.pair[part], self._goes_on[part, None]

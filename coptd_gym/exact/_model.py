@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import scipy
 from gymnasium import spaces
@@ -33,6 +34,12 @@ def as_model(env: Any) -> Model:
             f"describe in full, got {env!r:.80}. For a table of your own, pass "
             "Model(P, initial_state_distrib)."
         )
+    for layer in _inspect.layers(env):
+        if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper | gym.RewardWrapper):
+            raise ValueError(
+                f"{type(layer).__name__} changes what the table describes. To solve the table "
+                "itself, pass the environment without that wrapper."
+            )
     return Model(
         _inspect.outcomes_of(env), env.unwrapped.initial_state_distrib, _inspect.time_limit(env)
     )

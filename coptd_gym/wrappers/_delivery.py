@@ -31,11 +31,11 @@ def checked_estimators(estimators: Any) -> dict[str, Any]:
 def deliver(estimators: dict[str, Any], transitions: list[Transition]) -> None:
     """Give each transition to each estimator, once all the built-in ones have admitted them all."""
     admitted, others = [], []
-    for transition in transitions:
+    for ahead, transition in enumerate(transitions):
         step = pack(transition)
         for estimator in estimators.values():
             if is_builtin_agent(estimator):
-                admitted.append((estimator, step, estimator._admit(step, transition)))
+                admitted.append((estimator, step, estimator._admit(step, transition, ahead)))
             else:
                 others.append((estimator, transition))
     for estimator, step, feeds in admitted:
