@@ -35,6 +35,12 @@ class Transition(NamedTuple):
 _COLUMNS = (*Transition._fields, "behavior_prob")
 
 
+def _logged_columns(rows: list[tuple[Any, ...]]) -> dict[str, Any]:
+    """Columns from rows in the order of `Transition`, with `behavior_prob` in place of `rho`."""
+    names = ("behavior_prob" if name == "rho" else name for name in Transition._fields)
+    return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+
+
 @dataclasses.dataclass(init=False, eq=False, repr=False)
 class Transitions:
     """Consecutive steps, as arrays, lists or pandas columns.

@@ -122,3 +122,19 @@ def test_a_users_sparse_rows_are_checked_before_kernels_see_them(row, message):
 
     with pytest.raises(ValueError, match=message):
         cg.TD(Faulty(4)).update(cg.Transition(0, 0, 0.0, 0, False, False, 1.0))
+
+
+def test_max_active_is_enforced():
+    class Pairs(cg.Features):
+        n_features, max_active = 10, 1
+
+        def encode(self, observations):
+            return cg.SparseRows(np.stack([observations, observations + 5], axis=1))
+
+    step = cg.Transition(0, 0, 1.0, 0, True, False, 1.0)
+    with pytest.raises(ValueError, match="max_active"):
+        cg.COPTD(Pairs()).update(step)
+    Pairs.max_active = 2
+    agent = cg.COPTD(Pairs(), alpha=0.25)
+    agent.update(step)
+    assert agent.value(0) == 0.5

@@ -177,3 +177,9 @@ def test_a_function_written_for_one_observation_is_not_given_batches():
         assert_allclose(
             part.for_target(lean).rho, [2 * lean(step.obs)[step.action] for step in part], 1e-6
         )
+
+
+def test_a_function_written_for_batches_alone():
+    log = cg.collect("CartPole-v1", [0.5, 0.5], 50, 0)
+    rho = log.for_target(lambda obs: np.where(obs[:, 2:3] > 0, [0.2, 0.8], [0.8, 0.2])).rho
+    assert_allclose(rho, np.where((log.obs[:, 2] > 0) == log.action, 1.6, 0.4))

@@ -187,9 +187,7 @@ class Agent:
         if own_slots != list(range(len(streams))):
             slots = np.array(own_slots)[slots]
         before, self._count = self._count, self._count + len(slots)
-        size = max(
-            1, _BLOCK_ENTRIES // max(getattr(each, "_width", 1) for each in self._all_features)
-        )
+        size = max(1, _BLOCK_ENTRIES // max(each.max_active or 1 for each in self._all_features))
         for start in range(0, len(slots), size):
             if self._diverged_at is not None:
                 return

@@ -15,7 +15,7 @@ from coptd_gym.envs import _inspect
 from coptd_gym.envs._inspect import Env
 from coptd_gym.envs._outcomes import Outcomes, start_distribution
 from coptd_gym.policies._pair import DiscretePair, PolicyPair, pair_up
-from coptd_gym.transitions import Transitions
+from coptd_gym.transitions import Transitions, _logged_columns
 
 _STEPS_AT_ONCE = 2**14  # as Python objects, steps take ten times the memory that arrays do
 
@@ -75,16 +75,6 @@ def collect_in_parts(
 
 
 def _stepped(env: Env, pair: PolicyPair, steps: int, seed: int | None) -> Iterator[dict[str, Any]]:
-    names = (
-        "obs",
-        "action",
-        "reward",
-        "next_obs",
-        "terminated",
-        "truncated",
-        "first",
-        "behavior_prob",
-    )
     obs, info = env.reset(seed=seed)
     obs, first = _observations.snapshot(obs), True
     for done in range(0, steps, _STEPS_AT_ONCE):
@@ -93,12 +83,12 @@ def _stepped(env: Env, pair: PolicyPair, steps: int, seed: int | None) -> Iterat
             action, given, prob, _, _ = pair.one(obs, info.get("action_mask"), None, None)
             after, reward, terminated, truncated, info = env.step(given)
             after, reward = _observations.snapshot(after), one_number("reward", reward)
-            rows.append((obs, action, reward, after, terminated, truncated, first, prob))
+            rows.append((obs, action, reward, after, terminated, truncated, prob, first, 0))
             obs, first = after, terminated or truncated
             if first:
                 obs, info = env.reset()
                 obs = _observations.snapshot(obs)
-        columns = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+        columns = _logged_columns(rows)
         if not 0 < min(columns["behavior_prob"]) <= max(columns["behavior_prob"]) < np.inf:
             del columns["behavior_prob"]  # a density in very many dimensions
         yield columns

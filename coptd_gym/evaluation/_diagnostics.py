@@ -77,7 +77,8 @@ def _rare_rewards(data: Data, ratios: Ratios, answer: Answer) -> Finding | None:
         return None
     # An unlucky log shows both a low value and little noise, so allow for two rewards more.
     return Finding(
-        f"Only {paid} steps in the data earn a reward, and the whole answer rests on them. {_CLOSER}",
+        f"The whole answer rests on the {paid} steps that earn a reward. {_CLOSER}",
+        voids=_ALL if paid < 5 else (),
         widens=2 / paid,
     )
 

@@ -33,7 +33,9 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     version = content.pop("version", 1)
-    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path}: version must be a number such as 1, got {version!r}.")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version!r}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade coptd-gym."

@@ -26,9 +26,12 @@ class Features:
            [0., 1.]])
 
     Set `n_features` and define `__call__`, or `encode` where few of many features are active.
+    Then also set `max_active`, the most that `encode` lists for one observation, or some agents
+    will make room for all.
     """
 
     n_features: int
+    max_active: int | None = None
 
     # The shape of one observation, if the features need a certain one.
     _shape: tuple[int, ...] | None = None
@@ -93,7 +96,7 @@ class FunctionFeatures(Features):
 class BuiltinFeatures(Features):
     """Features that can check observations now and encode them later, without fail."""
 
-    _width = 1  # the most features active at once
+    max_active = 1
     _one_hot = True
     _nonnegative = True
 
@@ -147,14 +150,22 @@ def safe_encode(features: Features, observations: Any) -> SparseRows:
     rows = features.encode(observations)
     if is_builtin(features) or type(features).encode is Features.encode:
         return rows
-    return _rows.checked(rows, len(observations), features.n_features, type(features).__name__)
+    name = type(features).__name__
+    rows = _rows.checked(rows, len(observations), features.n_features, name)
+    if rows.indices.shape[1] > most_active(features):
+        raise ValueError(
+            f"{name}.encode listed {rows.indices.shape[1]} features for an observation, and may "
+            f"list at most {most_active(features)}. List fewer, or raise max_active."
+        )
+    return rows
 
 
 def most_active(features: Features) -> int:
     """The most features that can be active at once."""
-    if isinstance(features, BuiltinFeatures) and is_builtin(features):
-        return features._width
-    return features.n_features
+    inherited = isinstance(features, BuiltinFeatures) and not is_builtin(features)
+    if features.max_active is None or inherited or type(features).encode is Features.encode:
+        return features.n_features
+    return _checks.integer("max_active", features.max_active)
 
 
 def is_one_hot(features: Features) -> bool:

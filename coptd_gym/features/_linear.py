@@ -23,7 +23,7 @@ class Linear(BuiltinFeatures):
 
     def __init__(self, space: Space, sample: Any = None) -> None:
         self.low, self.high = checked_bounds(*space_bounds(space, sample))
-        self.n_features = self._width = 1 + len(self.low)
+        self.n_features = self.max_active = 1 + len(self.low)
         self._one_hot = False
         self._shape = self.low.shape if space.shape is None else space.shape
 

@@ -71,6 +71,8 @@ def checked(rows: Any, count: int, n_features: int, who: str) -> SparseRows:
     indices, values = spelled_out(rows)
     if indices.dtype.kind not in "iu" or indices.ndim != 2 or len(indices) != count:
         raise ValueError(f"{who}.encode must give one row of whole indices for each observation.")
+    if not indices.shape[1]:  # kernels read each row's first entry
+        indices, values = np.zeros((count, 1), np.int64), np.zeros((count, 1))
     if indices.size and not 0 <= indices.min() <= indices.max() < n_features:
         raise ValueError(
             f"{who}.encode gave indices from {indices.min()} to {indices.max()}; they must lie "

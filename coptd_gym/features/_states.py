@@ -101,7 +101,7 @@ class Binary(_SizedByStates):
 
     def __init__(self, n: int, start: int = 0) -> None:
         super().__init__(_checks.integer("n", n), start)
-        self.n_features = self._width = 1 + (self.n_states - 1).bit_length()
+        self.n_features = self.max_active = 1 + (self.n_states - 1).bit_length()
         self._one_hot = False
         if self.n_states > 2**53:
             raise ValueError(f"n must be at most 2**53, got {n}.")
@@ -127,9 +127,9 @@ class FeatureTable(StateFeatures):
         self.matrix.flags.writeable = False
         self.n_features = self.matrix.shape[1]
         self._table = _rows.from_dense(self.matrix)
-        self._width = self._table.indices.shape[1]
+        self.max_active = self._table.indices.shape[1]
         self._nonnegative = bool(self.matrix.min() >= 0)
-        self._one_hot = self._width == 1 and bool((self.matrix.sum(axis=1) == 1).all())
+        self._one_hot = self.max_active == 1 and bool((self.matrix.sum(axis=1) == 1).all())
 
     def _encode(self, clean: Array) -> SparseRows:
         if self._one_hot:

@@ -30,7 +30,7 @@ class TileCoding(BoundedFeatures):
     ) -> None:
         super().__init__(low, high)
         self.tiles = per_entry("tiles", tiles, len(self.low))
-        self.tilings = self._width = _checks.integer("tilings", tilings)
+        self.tilings = self.max_active = _checks.integer("tilings", tilings)
         self._one_hot = self.tilings == 1
         self.max_features = _checks.integer("max_features", max_features, self.tilings)
         per_tiling = math.prod((self.tiles + 1).tolist())

@@ -9,7 +9,7 @@ from coptd_gym import _checks, _observations
 from coptd_gym.evaluation import Report, compare
 from coptd_gym.policies._pair import pair_up
 from coptd_gym.policies._sb3 import SB3Policy
-from coptd_gym.transitions import Transitions
+from coptd_gym.transitions import Transitions, _logged_columns
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -91,7 +91,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
             after = _observations.snapshot(info["terminal_observation"]) if done else new_obs[i]
             reward = float(step["rewards"][i])
             self._rows.append(
-                (obs[i], actions[i], reward, after, done and not cut, cut, self._first, i, probs[i])
+                (obs[i], actions[i], reward, after, done and not cut, cut, probs[i], self._first, i)
             )
         self._first = False
         self._new_steps += count
@@ -107,18 +107,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         self._new_steps = 0
         del self._rows[: -self._window]
-        names = (
-            "obs",
-            "action",
-            "reward",
-            "next_obs",
-            "terminated",
-            "truncated",
-            "first",
-            "stream",
-            "behavior_prob",
-        )
-        columns = dict(zip(names, map(list, zip(*self._rows, strict=True)), strict=True))
+        columns = _logged_columns(self._rows)
         env = self.training_env
         log = Transitions(
             **columns,

@@ -36,7 +36,7 @@ class StateFunction:
     """A constant vector, a table with a row per state, or a function of the observation.
 
     Arrays are read live. A function is given whole batches once it has shown that it answers a
-    batch as it answers each row.
+    batch as it answers each row, or that it takes nothing but batches.
     """
 
     def __init__(self, source: Any, first_state: int = 0) -> None:
@@ -60,8 +60,8 @@ class StateFunction:
                 self._row(rows.min())
                 self._row(rows.max())
                 return self.source[rows - self.first_state]
-        elif isinstance(observations, np.ndarray) and len(observations) > 1:
-            if self._takes_batches is None:
+        elif isinstance(observations, np.ndarray):
+            if self._takes_batches is None and len(observations) > 1:
                 self._takes_batches = _answers_batches(self.source, observations[:_PROBE_ROWS])
             if self._takes_batches:
                 result = np.asarray(self.source(observations))
@@ -135,13 +135,22 @@ def _copied(result: Any) -> Any:
 
 
 def _answers_batches(function: Callable[[Any], Any], rows: Array) -> bool:
-    each = [_copied(function(row)) for row in (rows.tolist() if rows.ndim == 1 else rows)]
+    whole = _tried(lambda: function(rows.copy()))
+    if whole is None or whole.shape[:1] != (len(rows),):
+        return False
+    singles = rows.tolist() if rows.ndim == 1 else rows
+    each = _tried(lambda: [_copied(function(row)) for row in singles])
+    if each is None or each.ndim > 2:  # it was written for batches alone
+        return whole.ndim == 2
+    # With as many rows as outputs, a transposed answer could pass for a right one.
+    ambiguous = whole.ndim == 2 and whole.shape == whole.T.shape and np.allclose(whole, whole.T)
+    return whole.shape == each.shape and np.allclose(whole, each, 1e-4) and not ambiguous
+
+
+def _tried(call: Callable[[], Any]) -> Array | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            whole, expected = np.asarray(function(rows.copy()), float), np.asarray(each, float)
-        except Exception:  # whatever it raises, it was written for one observation
-            return False
-    # With as many rows as outputs, a transposed answer could pass for a right one.
-    ambiguous = whole.ndim == 2 and whole.shape == whole.T.shape and np.allclose(whole, whole.T)
-    return whole.shape == expected.shape and np.allclose(whole, expected, 1e-4) and not ambiguous
+            return np.array(call(), float)
+        except Exception:  # whatever it raises, it does not take that kind of input
+            return None
