@@ -25,6 +25,11 @@ def test_tiles_against_the_formula(point):
     assert_array_equal(active(cg.TileCoding([0] * 3, [1] * 3, tiles), point), expected)
 
 
+@pytest.mark.parametrize("n", [2**5, 2**40])
+def test_binary(n):
+    assert np.flatnonzero(cg.Binary(n)(n // 2 + 2)).tolist() == [0, 2, n.bit_length() - 1]
+
+
 def test_large_grids_are_hashed_and_still_generalise_locally():
     tiles, rng = cg.TileCoding([0] * 12, [1] * 12), np.random.default_rng(0)
     assert tiles.hashed and tiles.n_features == 2**20

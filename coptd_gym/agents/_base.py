@@ -245,14 +245,13 @@ class Agent:
     def _read(self, features: Features, obs: Any, compute: Callable[[Any], Array]) -> Any:
         self._require_sound()
         shapes = (self._shape, *(each._shape for each in self._all_features))
-        rows, single = _observations.one_or_many(
-            obs, next((s for s in shapes if s is not None), None)
-        )
+        shape = next((each for each in shapes if each is not None), None)
+        rows, single = _observations.one_or_many(obs, shape)
         _checks.finite("obs", rows)
-        originals = [obs] if _observations.is_structured(obs) and single else obs
-        keeps_structure = len(rows) and isinstance(originals, list) and not is_builtin(features)
-        structured = keeps_structure and _observations.is_structured(originals[0])
-        result = self._finite(compute(safe_encode(features, originals if structured else rows)))
+        given = [obs] if single else obs
+        # A user's features get tuples and dicts as they are.
+        as_given = not is_builtin(features) and _columns.structure_of(given) is not None
+        result = self._finite(compute(safe_encode(features, given if as_given else rows)))
         return float(result[0]) if single else result
 
     def _require_sound(self) -> None:

@@ -1,6 +1,7 @@
 """Bookkeeping that gives the gradient agents eᵀh and bᵀh in O(active features).
 
-Both products are carried along as e, b and h change, and computed afresh at every fold.
+With lazy traces, both products are carried along as e, b and h change, and computed afresh at
+every fold.
 """
 
 from typing import NamedTuple

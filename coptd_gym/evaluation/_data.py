@@ -43,6 +43,9 @@ class Data:
         stop = self.steps if stop is None else min(stop, self.steps)
         return (slice(i, min(i + _ROWS_AT_ONCE, stop)) for i in range(0, stop, _ROWS_AT_ONCE))
 
+    def one_point_per_state(self) -> Array:
+        return self.points[np.unique(np.asarray(self.states), return_index=True)[1]]
+
     def _implied_limit(self) -> int | None:
         """The longest episode's length, if that is where episodes get cut."""
         cut = self.lengths[self.log.truncated[self.last_steps]]

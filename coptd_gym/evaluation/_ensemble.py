@@ -10,7 +10,7 @@ from coptd_gym.evaluation._bases import GivenBasis, RadialBasis, standardized
 from coptd_gym.evaluation._data import Data
 from coptd_gym.evaluation._fit import Fit, fit
 from coptd_gym.evaluation._intervals import Uncertain
-from coptd_gym.evaluation._models import FeatureModel, Model, TableModel
+from coptd_gym.evaluation._models import FeatureModel, TableModel
 from coptd_gym.evaluation._ratios import Ratios
 from coptd_gym.evaluation._selection import relevant_entries
 from coptd_gym.features._base import Features, is_one_hot, safe_encode
@@ -20,7 +20,6 @@ _SHAPES = ((1.0, 2.0), (1.0, 1.3), (0.6, 1.0))  # the share of the centres, and 
 _MAX_WEIGHTS = 1200
 _MAX_GIVEN_WEIGHTS = 2500
 _FEW_ACTIONS = 8
-_MAX_ACTIONS = 128
 _STEPS_PER_WEIGHT = 30
 
 # Each reported quantity is one total, or one over another.
@@ -64,10 +63,10 @@ def answer(
 
 
 def _tells_states_apart(data: Data, features: Features) -> bool:
-    examples = data.points[np.unique(np.asarray(data.states), return_index=True)[1]]
-    return is_one_hot(features) and len(
-        np.unique(safe_encode(features, examples).to_csr(features.n_features).indices)
-    ) == len(examples)
+    if not is_one_hot(features):
+        return False
+    cells = safe_encode(features, data.one_point_per_state()).indices
+    return len(np.unique(cells)) == len(cells)
 
 
 def _copies(ratios: Ratios) -> int:
@@ -76,8 +75,7 @@ def _copies(ratios: Ratios) -> int:
 
 def _by_action(ratios: Ratios) -> bool:
     """With a basis for each action, an estimated behavior enters the correction only."""
-    most = _MAX_ACTIONS if ratios.estimated else _FEW_ACTIONS
-    return ratios.probs is not None and _copies(ratios) <= most
+    return ratios.probs is not None and (ratios.estimated or _copies(ratios) <= _FEW_ACTIONS)
 
 
 def _feature_fits(
@@ -91,8 +89,7 @@ def _feature_fits(
 
     def fitted(chosen: Array, share: float, width: float, seed: int) -> Fit:
         basis = RadialBasis(chosen, data.steps, max(2, int(share * centers)), width, seed)
-        model: Model = FeatureModel(data, ratios, basis, by_action)
-        return fit(model, data, ratios, gamma, beta)
+        return fit(FeatureModel(data, ratios, basis, by_action), data, ratios, gamma, beta)
 
     fits = [fitted(points[:, entries], *shape, seed) for seed, shape in enumerate(_SHAPES)]
     if any(
@@ -122,9 +119,8 @@ def _is_sane(each: Fit, data: Data, gamma: float, recipe: tuple[str, ...]) -> bo
         low, high = _limits(data, gamma, total)
         slack = 0.05 * (high - low) + 1e-3 * max(abs(low), abs(high)) + 1e-12
         values = (each.uncorrected[total], each.totals[total].value)
-        if not all(low - slack <= value <= high + slack for value in values) or (
-            total == "length" and min(values) <= 0
-        ):
+        least = 0 if total == "length" else low - slack
+        if not all(least <= value <= high + slack for value in values):
             return False
         if not each.totals[total].noise() <= high - low + slack:
             return False
@@ -139,10 +135,8 @@ def _best(fits: list[Fit], data: Data, gamma: float) -> Fit:
 
 def _readings(each: Fit, recipe: tuple[str, ...]) -> Iterator[Uncertain]:
     """A quantity with the correction, and then without it."""
-    for totals in (
-        each.totals,
-        {name: total._replace(value=each.uncorrected[name]) for name, total in each.totals.items()},
-    ):
+    plain = {name: each.totals[name]._replace(value=each.uncorrected[name]) for name in recipe}
+    for totals in (each.totals, plain):
         first, *divisor = (totals[name] for name in recipe)
         yield first.over(divisor[0]) if divisor else first
 
@@ -165,10 +159,8 @@ def _combined(
     corrected = [readings[index][0] for index in voting]
     # A fit counts for less if its residuals are large, or if it is far noisier than another.
     noise = np.array([each.noise() for each in corrected])
-    costs = (
-        np.array([fits[index].residual for index in voting])
-        * np.maximum(noise, 2 * noise.min()) ** 2
-    )
+    residuals = np.array([fits[index].residual for index in voting])
+    costs = residuals * np.maximum(noise, 2 * noise.min()) ** 2
     weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
     weights /= weights.sum()
     value, terms, hidden, bias = (weights @ np.array(each) for each in zip(*corrected, strict=True))

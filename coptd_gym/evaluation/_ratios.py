@@ -15,6 +15,7 @@ from coptd_gym.policies._logged import in_parts, policy_inputs
 from coptd_gym.policies._pair import DiscretePair, checked_taken, pair_up
 
 _LEAST_SHARE = 0.03  # of a uniform probability, where the behavior is estimated
+_MAX_ESTIMATED = 128  # actions
 _MAX_LISTED = 2**25  # probabilities of every action at every point
 
 
@@ -56,17 +57,13 @@ def ratios_for(data: Data, target: Any, behavior: Any, space: Space, trust_rho: 
 
 
 def _at_points(data: Data, policy: Any) -> Array:
-    points, states = data.points, data.states
+    points, states, space = data.points, data.states, data.log.observation_space
     if states is not None:  # ask once for each state
-        points = points[np.unique(states, return_index=True)[1]]
-    if data.states is not None and points.size == len(points) and not (points % 1).any():
-        points = (
-            points.reshape(-1).astype(np.int64) if data.log.observation_space is None else points
-        )
-    inputs = (
-        policy_inputs(data.log.observation_space, points[part]) for part in in_parts(len(points))
-    )
-    probs = np.concatenate([policy.many(each) for each in inputs])
+        points = data.one_point_per_state()
+        if space is None and points.size == len(points) and not (points % 1).any():
+            points = points.reshape(-1).astype(np.int64)  # state numbers from a column of floats
+    parts = in_parts(len(points))
+    probs = np.concatenate([policy.many(policy_inputs(space, points[part])) for part in parts])
     return probs if states is None else probs[states]
 
 
@@ -76,6 +73,11 @@ def _estimated_behavior(data: Data, action: Array, n_actions: int) -> Array:
         state = data.states[: data.steps]
         pair = np.unique(state * n_actions + action, return_inverse=True)[1]
         return np.asarray(np.bincount(pair)[pair] / np.bincount(state)[state])
+    if n_actions > _MAX_ESTIMATED:
+        raise ValueError(
+            f"With continuous states the behavior can be estimated for up to {_MAX_ESTIMATED} "
+            f"actions, and there are {n_actions}. Give `behavior` or `behavior_prob`."
+        )
     basis = RadialBasis(standardized(data), data.steps, min(200, 1 + data.steps // 100), 1.5)
     gram, counts = np.eye(basis.size) * 1e-3, np.zeros((basis.size, n_actions))
     for part in data.parts():

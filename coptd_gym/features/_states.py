@@ -11,6 +11,8 @@ from coptd_gym.features import _rows
 from coptd_gym.features._base import BuiltinFeatures, feature_count
 from coptd_gym.features._rows import SparseRows
 
+_MAX_TABULATED = 2**14
+
 
 class Constant(BuiltinFeatures):
     """One feature that is always 1, so every state gets the same value.
@@ -105,10 +107,15 @@ class Binary(_SizedByStates):
         self._one_hot = False
         if self.n_states > 2**53:
             raise ValueError(f"n must be at most 2**53, got {n}.")
+        few = self.n_states <= _MAX_TABULATED
+        self._table = self._bits(np.arange(self.n_states, dtype=np.uint64)) if few else None
 
     def _encode(self, clean: Array) -> SparseRows:
+        return self._bits(clean) if self._table is None else self._table._replace(lookup=clean)
+
+    def _bits(self, states: Array) -> SparseRows:
         columns = np.arange(self.n_features, dtype=np.uint64)
-        bits = ((2 * clean + 1)[:, None] >> columns) & 1
+        bits = ((2 * states + 1)[:, None] >> columns) & 1
         return _rows.valued(np.broadcast_to(columns, bits.shape), bits)
 
 

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
+from coptd_gym._checks import Array
 from coptd_gym._observations import snapshot
 from coptd_gym.policies._pair import Decisions, pair_up, required_target
 from coptd_gym.transitions import Transition
@@ -80,30 +81,13 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper):
         else:
             self._ended = ended
         self._first = np.ones(self.num_envs, bool)  # traces must not bridge a refused step
-        deliver(
-            self.estimators,
-            [
-                Transition(
-                    *(obs[i], decided.action[i], float(rewards[i]), last[i]),
-                    *(
-                        bool(terminated[i]),
-                        bool(truncated[i]),
-                        float(decided.rho[i]),
-                        bool(first[i]),
-                    ),
-                    stream=i,
-                )
-                for i in np.flatnonzero(real).tolist()
-            ],
-        )
+        flags = (np.asarray(each).tolist() for each in (terminated, truncated, decided.rho, first))
+        rows = zip(obs, decided.action, np.asarray(rewards).tolist(), last, *flags, strict=True)
+        steps = [Transition._make((*row, i)) for i, row in enumerate(rows) if real[i]]
+        deliver(self.estimators, steps)
         self._first = ended | ~real
-        return (
-            next_obs,
-            rewards,
-            terminated,
-            truncated,
-            {**info, "ope": decided._asdict(), "_ope": real},
-        )
+        info = {**info, "ope": decided._asdict(), "_ope": real}
+        return next_obs, rewards, terminated, truncated, info
 
     def _observe(self, obs: Any, info: dict[str, Any]) -> None:
         obs = snapshot(obs)
@@ -112,9 +96,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper):
         self._obs = obs
         if "action_mask" in info:
             masks = np.array(list(info["action_mask"]))
-            if (
-                self._masks is not None and "_action_mask" in info
-            ):  # a partial reset gives only some
+            # A partial reset gives the masks of some sub-environments only.
+            if self._masks is not None and "_action_mask" in info:
                 masks = np.where(info["_action_mask"][:, None], masks, self._masks)
             self._masks = masks
 
@@ -130,23 +113,20 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper):
                 )
         live = np.flatnonzero(~self._ended)
         space = self.single_action_space
-        filler = np.zeros((self.num_envs, *(space.shape or ())), space.dtype) + getattr(
-            space, "start", 0
-        )
-        whole = Decisions(
-            filler if actions is None else np.array(actions),
-            *(np.ones(self.num_envs) for _ in range(3)),
-        )
+        if actions is None:
+            filler = np.zeros((self.num_envs, *(space.shape or ())), space.dtype)
+            taken = filler + getattr(space, "start", 0)
+        else:
+            taken = np.array(actions)
+        whole = Decisions(taken, *np.ones((3, self.num_envs)))
         if len(live):
-            obs = (
-                self._obs[live]
-                if isinstance(self._obs, np.ndarray)
-                else [self._obs[i] for i in live]
-            )
-            rest = (
-                None if each is None else np.asarray(each)[live]
-                for each in (self._masks, actions, probs)
-            )
-            for column, decided in zip(whole, self._pair.many(obs, *rest), strict=True):
+            inputs = (_rows_at(each, live) for each in (self._obs, self._masks, actions, probs))
+            for column, decided in zip(whole, self._pair.many(*inputs), strict=True):
                 column[live] = decided
         return whole
+
+
+def _rows_at(batch: Any, indices: Array) -> Any:
+    if isinstance(batch, list | tuple):
+        return [batch[i] for i in indices]
+    return None if batch is None else np.asarray(batch)[indices]
