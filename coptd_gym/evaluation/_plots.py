@@ -36,6 +36,7 @@ def _draw_rows(axes: Any, title: str, rows: Mapping[str, Estimate | float]) -> N
             )
         else:
             axes.plot(row, place, "D", color=colour(6), markersize=4)
+    axes.locator_params(axis="x", nbins=4)
     axes.set_yticks(range(len(rows)), [str(name) for name in rows])
     axes.set(title=f"{readable(title)} (95% interval)", ylim=(len(rows) - 0.5, -0.5))
 
@@ -58,6 +59,7 @@ def report_figure(report: Report) -> Figure:
         visits.target, visits.edges, color=colour(0), linewidth=1.8, label="target (estimated)"
     )
     axes.set(title="where each policy goes", xlabel=visits.label, ylabel="share of steps")
+    axes.locator_params(axis="x", integer=visits.label == "state")
     axes.legend(frameon=False)
     return figure
 
