@@ -66,13 +66,10 @@ def test_rank_deficient_features():
 def test_poor_ratio_features_give_no_wild_values():
     agent = cg.LSCOP(cg.Linear(chain().observation_space))
     agent.update_many(cg.collect(chain(), MU, 10**6, 0).for_target(PI))
-    td_limit = exact.td_fixed_point(
-        chain(), PI, agent.features, weights=exact.stationary_distribution(chain(), MU)
+    ours, untrained = (
+        exact.value_error(chain(), PI, agent.features, each) for each in (agent.theta, 0)
     )
-    ours, theirs = (
-        exact.value_error(chain(), PI, agent.features, each) for each in (agent.theta, td_limit)
-    )
-    assert ours < theirs
+    assert ours < untrained / 4
 
 
 @pytest.mark.parametrize("mixes_fast", [True, False])

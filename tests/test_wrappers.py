@@ -209,7 +209,7 @@ def test_vector_with_tuple_observations_or_continuous_actions(env_id):
     for _ in range(30):
         envs.step(envs.sample_action())
     assert all(envs.single_observation_space.contains(step.obs) and step.rho == 1 for step in seen)
-    assert len(copy.deepcopy(envs).estimators["log"].seen) == len(seen) > 20
+    assert len(seen) > 20
 
 
 @pytest.mark.parametrize("features", [cg.OneHot(16), cg.FunctionFeatures(lambda s: [1, s / 16], 2)])
@@ -248,3 +248,16 @@ def test_built_in_agents_alone_learn_and_refuse_as_they_do_beside_others(env_id)
         assert (agent.steps, env.estimators["late"].steps) == (3010, 10)
         thetas.append(agent.theta)
     assert_array_equal(*thetas)
+
+
+def test_a_pickled_vector_wrapper_continues_alike():
+    native = gym.make_vec("CartPole-v1", 2, "vector_entry_point")
+    envs = cg.VectorOffPolicyEvaluationWrapper(
+        native, MU, PI, {"td": cg.TD(cg.Constant(), lam=0.5)}
+    )
+    envs.reset(seed=0)
+    envs.step()
+    twin = pickle.loads(pickle.dumps(envs))
+    for each in [envs, twin] * 40:
+        each.step()
+    assert envs.estimators["td"].theta == twin.estimators["td"].theta > 0

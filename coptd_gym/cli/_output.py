@@ -16,10 +16,11 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    bar = Progress(
-        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    )
-    with bar, contextlib.redirect_stdout(sys.stderr):
+    bar = Progress(console=console, transient=True, redirect_stdout=False)
+    with (
+        bar if console.is_terminal else contextlib.nullcontext(),
+        contextlib.redirect_stdout(sys.stderr),
+    ):
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

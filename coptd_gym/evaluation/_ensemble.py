@@ -164,10 +164,14 @@ def _combined(
     weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
     weights /= weights.sum()
     value, terms, hidden, bias = (weights @ np.array(each) for each in zip(*corrected, strict=True))
-    # A noisy fit's distance from the rest is mostly its own noise, not evidence of bias.
-    gaps = [
-        abs(reading.value - value) - max(0.0, pair[0].noise() - 2 * noise.min())
-        for pair in readings.values()
-        for reading in pair
-    ]
+    gaps = []
+    for index, pair in readings.items():
+        # A fit that is noisier or fits worse than the best is further off for reasons of its own.
+        own_noise = max(0.0, pair[0].noise() - 2 * noise.min())
+        credit = (
+            np.sqrt(residuals.min() / fits[index].residual)
+            if fits[index].residual > residuals.min()
+            else 1.0
+        )
+        gaps += [credit * (abs(reading.value - value) - own_noise) for reading in pair]
     return Uncertain(float(np.clip(value, low, high)), terms, hidden, bias + max(0.0, *gaps))
