@@ -46,17 +46,17 @@ def answer(
     beta = float(min(0.9, np.sqrt(0.85 / max(np.mean(ratios.rho**2), 1)))) if trust_rho else 0.0
     is_table = data.states is not None and ratios.probs is not None
     if is_table:
-        fits, voters = [fit(TableModel(data, ratios), data, ratios, gamma, 0.0)], 1
+        fits = [fit(TableModel(data, ratios), data, ratios, gamma, 0.0)]
     else:
-        fits, voters = _feature_fits(data, ratios, gamma, beta, recipes)
-    found = {name: _combined(fits, voters, data, gamma, recipe) for name, recipe in recipes.items()}
+        fits = _feature_fits(data, ratios, gamma, beta, recipes)
+    found = {name: _combined(fits, data, gamma, recipe) for name, recipe in recipes.items()}
     if features is None or (is_table and _tells_states_apart(data, features)):
-        return Answer(found, _best(fits[:voters], data, gamma), is_table)
+        return Answer(found, _best(fits, data, gamma), is_table)
     basis = GivenBasis(data, features, _MAX_GIVEN_WEIGHTS)
     by_action = _by_action(ratios) and basis.size * _copies(ratios) <= _MAX_GIVEN_WEIGHTS
     given = fit(FeatureModel(data, ratios, basis, by_action), data, ratios, gamma, beta)
     for name, recipe in recipes.items():
-        own, check = _combined([given], 1, data, gamma, recipe), found[name]
+        own, check = _combined([given], data, gamma, recipe), found[name]
         spread = max(check.noise() - own.noise(), 0) + check.bias
         found[name] = own._replace(bias=max(own.bias, abs(own.value - check.value) + spread))
     return Answer(found, given._replace(unknown=fits[0].unknown), False)
@@ -80,8 +80,7 @@ def _by_action(ratios: Ratios) -> bool:
 
 def _feature_fits(
     data: Data, ratios: Ratios, gamma: float, beta: float, recipes: dict[str, tuple[str, ...]]
-) -> tuple[list[Fit], int]:
-    """Fits, and how many of them, from the first, make the estimate. The rest are witnesses."""
+) -> list[Fit]:
     points, by_action = standardized(data), _by_action(ratios)
     entries = relevant_entries(data, ratios, points, min(gamma, 0.999), by_action)
     weights = min(_MAX_WEIGHTS, data.steps // _STEPS_PER_WEIGHT)
@@ -96,10 +95,9 @@ def _feature_fits(
         sum(_is_sane(each, data, gamma, recipe) for each in fits) < 2 for recipe in recipes.values()
     ):
         fits.append(fitted(points[:, entries], 1.0, 0.0, 0))
-    voters = len(fits)
-    if len(entries) < points.shape[1]:
+    if len(entries) < points.shape[1]:  # the dropped entries may matter after all
         fits.append(fitted(points, 0.4, 2.0, 0))
-    return fits, voters
+    return fits
 
 
 def _limits(data: Data, gamma: float, total: str) -> tuple[float, float]:
@@ -141,37 +139,25 @@ def _readings(each: Fit, recipe: tuple[str, ...]) -> Iterator[Uncertain]:
         yield first.over(divisor[0]) if divisor else first
 
 
-def _combined(
-    fits: list[Fit], voters: int, data: Data, gamma: float, recipe: tuple[str, ...]
-) -> Uncertain:
-    sane = [index for index, each in enumerate(fits) if _is_sane(each, data, gamma, recipe)]
-    voting = [index for index in sane if index < voters]
-    low, high = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
-    if not voting:
+def _combined(fits: list[Fit], data: Data, gamma: float, recipe: tuple[str, ...]) -> Uncertain:
+    sane = [each for each in fits if _is_sane(each, data, gamma, recipe)]
+    limits = _limits(data, gamma, recipe[0] if len(recipe) == 1 else "long_run")
+    if not sane:
         with np.errstate(all="ignore"):
-            value = next(_readings(fits[0], recipe)).value
-        return Uncertain(
-            float(np.clip(np.nan_to_num(value), low, high)),
-            np.zeros(data.block.max() + 1),
-            bias=np.inf,
-        )
-    readings = {index: list(_readings(fits[index], recipe)) for index in sane}
-    corrected = [readings[index][0] for index in voting]
+            guess = np.nan_to_num(next(_readings(fits[0], recipe)).value)
+        return Uncertain(float(np.clip(guess, *limits)), np.zeros(data.block.max() + 1), 0, np.inf)
+    corrected, plain = zip(*(_readings(each, recipe) for each in sane), strict=True)
     # A fit counts for less if its residuals are large, or if it is far noisier than another.
     noise = np.array([each.noise() for each in corrected])
-    residuals = np.array([fits[index].residual for index in voting])
-    costs = residuals * np.maximum(noise, 2 * noise.min()) ** 2
+    residuals = np.array([each.residual for each in sane]) + 1e-300
+    costs = residuals * np.maximum(noise, 4 * noise.min()) ** 2
     weights = 1 / (costs + 1e-9 * costs.max() + 1e-300)
     weights /= weights.sum()
     value, terms, hidden, bias = (weights @ np.array(each) for each in zip(*corrected, strict=True))
-    gaps = []
-    for index, pair in readings.items():
-        # A fit that is noisier or fits worse than the best is further off for reasons of its own.
-        own_noise = max(0.0, pair[0].noise() - 2 * noise.min())
-        credit = (
-            np.sqrt(residuals.min() / fits[index].residual)
-            if fits[index].residual > residuals.min()
-            else 1.0
-        )
-        gaps += [credit * (abs(reading.value - value) - own_noise) for reading in pair]
-    return Uncertain(float(np.clip(value, low, high)), terms, hidden, bias + max(0.0, *gaps))
+    # So does its dissent, some of which is then its own fault and no evidence of bias.
+    distances = np.abs(
+        [[each.value - value for each in readings] for readings in (corrected, plain)]
+    )
+    own_noise = np.maximum(noise - 2 * noise.min(), 0)
+    dissent = (distances - own_noise) * np.sqrt(residuals.min() / residuals)
+    return Uncertain(float(np.clip(value, *limits)), terms, hidden, bias + max(0.0, dissent.max()))
