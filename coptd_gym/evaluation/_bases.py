@@ -43,7 +43,7 @@ class RadialBasis:
         sample = points[rng.choice(steps, min(steps, _SAMPLE), replace=False)]
         centers = rng.permutation(np.unique(sample, axis=0))[:size]
         for _ in range(4):
-            nearest = scipy.cluster.vq.vq(sample, centers, check_finite=False)[0]
+            nearest = (sample @ centers.T - (centers**2).sum(axis=1) / 2).argmax(axis=1)
             counts = np.bincount(nearest, minlength=len(centers))
             sums = np.stack([np.bincount(nearest, each, len(centers)) for each in sample.T], axis=1)
             centers = sums[counts > 0] / counts[counts > 0, None]

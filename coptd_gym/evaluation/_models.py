@@ -178,10 +178,9 @@ class FeatureModel(Model):
         return rows, following, self._probs[after] * ~self._data.log.terminated[part, None]
 
     def solver(self, gamma: float) -> Callable[..., Array]:
-        factors = scipy.linalg.lu_factor(np.eye(len(self.unit)) - gamma * self.step)
-        return lambda b, transposed=False: scipy.linalg.lu_solve(
-            factors, b, int(transposed), check_finite=False
-        )
+        # NumPy's solver, since waking SciPy's own BLAS threads slows every product after it.
+        system = np.eye(len(self.unit)) - gamma * self.step
+        return lambda b, transposed=False: np.linalg.solve(system.T if transposed else system, b)
 
     def long_run(self) -> Array:
         visits = self.solver(1 - _RESTART)(self._visited, transposed=True)
