@@ -73,7 +73,7 @@ def sweep(
         reference = reference_for(problem)
         # Local workers save each run as it ends. A cluster's may not see this folder.
         shared = None if scheduler else folder.absolute()
-        jobs = [(problem, reference, todo, seed, shared) for seed, todo in missing.items() if todo]
+        jobs = [(problem, reference, left, seed, shared) for seed, left in missing.items() if left]
         for finished in _in_parallel(jobs, workers, scheduler):
             for run, curve in finished.items():
                 errors[run] = curve
@@ -145,10 +145,10 @@ def _library_digest() -> bytes:
 
 
 def _run_seed(
-    problem: Problem, reference: Reference, todo: list[_Setting], seed: int, folder: Path | None
+    problem: Problem, reference: Reference, left: list[_Setting], seed: int, folder: Path | None
 ) -> dict[tuple[str, int], Array]:
     replay, finished = _replay.Replay(problem, reference, seed, _READINGS), {}
-    for setting in todo:
+    for setting in left:
         curve = replay.errors(setting.spec, setting.values)
         finished[setting.key, seed] = curve
         if folder is not None:
