@@ -182,3 +182,15 @@ def test_a_missing_extra_says_what_to_install(coptd, capsys, monkeypatch, module
     monkeypatch.setitem(sys.modules, module, None)
     assert main(line.split()) == 1
     assert f'pip install ".[{extra}]"' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "sample"),
+    [
+        ("evaluate problem.toml --target uniform --target 0.4,0.6 --seed 0", "comparison"),
+        ("sweep problem.toml td --seeds 2 --workers 1 --out out", "sweep_output"),
+    ],
+)
+def test_json_keeps_its_version_1_keys(coptd, line, sample):
+    released = json.loads((SAMPLES / f"{sample}_v1.json").read_text())
+    assert keys(released) <= keys(coptd(f"{line} --json"))
