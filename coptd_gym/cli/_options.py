@@ -9,7 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from coptd_gym.experiments import AgentSpec, Problem
-from coptd_gym.experiments._files import is_reference
+from coptd_gym.experiments._files import is_data_file, is_reference
 
 _POLICY = "uniform, 0.49,0.51, a .npy table, an SB3 .zip or .zip:greedy, or module:attribute."
 
@@ -49,8 +49,7 @@ def problem_from(source: str, env_options: list[str] | None, **given: Any) -> Pr
 
 def _anchored(value: Any) -> Any:
     """A file named on the command line is found from here, not from the problem file."""
-    names_file = isinstance(value, str) and value.endswith((".npy", ".zip", ".zip:greedy"))
-    return str(Path(value).absolute()) if names_file else value
+    return str(Path(value).absolute()) if is_data_file(value) else value
 
 
 def _key_and_value(text: str) -> tuple[str, Any]:

@@ -87,6 +87,10 @@ def is_reference(text: Any) -> bool:
     return isinstance(text, str) and _REFERENCE.fullmatch(text) is not None
 
 
+def is_data_file(text: Any) -> bool:
+    return isinstance(text, str) and text.endswith((".npy", ".zip", ".zip:greedy"))
+
+
 def resolve(reference: str, folder: Path) -> Any:
     """What `module:attribute` names. The module may lie in `folder` or the working one."""
     name, _, attribute = reference.partition(":")
@@ -113,6 +117,6 @@ def named_files(content: Any, folder: Path) -> list[Path]:
             return []  # an environment's id, say
         source = getattr(sys.modules[content.partition(":")[0]], "__file__", None)
         return [Path(source)] if source else []
-    if isinstance(content, str) and content.endswith((".npy", ".zip", ".zip:greedy")):
+    if is_data_file(content):
         return [folder / content.removesuffix(":greedy")]
     return []

@@ -58,7 +58,7 @@ def sweep(
     folder = Path(out, "runs")
     folder.mkdir(parents=True, exist_ok=True)
     paths = {
-        (each.key, seed): folder / f"{each.key}-{seed}.json"
+        (each.key, seed): _run_path(folder, each.key, seed)
         for each in settings
         for seed in range(seeds)
     }
@@ -152,8 +152,12 @@ def _run_seed(
         curve = replay.errors(setting.spec, setting.values)
         finished[setting.key, seed] = curve
         if folder is not None:
-            _write_run(folder / f"{setting.key}-{seed}.json", curve)
+            _write_run(_run_path(folder, setting.key, seed), curve)
     return finished
+
+
+def _run_path(folder: Path, key: str, seed: int) -> Path:
+    return folder / f"{key}-{seed}.json"
 
 
 def _write_run(path: Path, curve: Array) -> None:
