@@ -34,8 +34,17 @@ from coptd_gym.features import (
     TileCoding,
     default_features,
 )
-from coptd_gym.policies import Boltzmann, EpsilonGreedy, Gaussian, Masked, Policy, Uniform
-from coptd_gym.transitions import Transition, Transitions
+from coptd_gym.logs import Transition, Transitions
+from coptd_gym.policies import (
+    Boltzmann,
+    Deterministic,
+    EpsilonGreedy,
+    Gaussian,
+    Masked,
+    PerRow,
+    Policy,
+    Uniform,
+)
 from coptd_gym.wrappers import OffPolicyEvaluationWrapper, VectorOffPolicyEvaluationWrapper
 
 __version__ = "0.1.0"
@@ -54,6 +63,7 @@ __all__ = [
     "Comparison",
     "Constant",
     "Decay",
+    "Deterministic",
     "DivergenceError",
     "DivergenceWarning",
     "EpsilonGreedy",
@@ -72,6 +82,7 @@ __all__ = [
     "Masked",
     "OffPolicyEvaluationWrapper",
     "OneHot",
+    "PerRow",
     "Policy",
     "Report",
     "SparseRows",

@@ -106,3 +106,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which the extra coptd-gym[{extra}] installs. "
             f'In your clone of coptd-gym, run: pip install ".[{extra}]"'
         ) from error
+
+
+def one_number(name: str, value: Any) -> float:
+    if isinstance(value, int | float | np.number):
+        return float(value)
+    array = floats(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, got {value!r:.80}.")
+    return float(array.item())

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -71,6 +72,11 @@ def read_archive(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str
     if header.get("digest") != digest(header.get("content"), arrays):
         raise ValueError(f"{path} was changed or damaged after it was saved. Save it again.")
     return header["content"], arrays
+
+
+def json_number(number: float) -> float | None:
+    """Strict JSON has no infinity or NaN."""
+    return float(number) if math.isfinite(number) else None
 
 
 def digest(content: Any, arrays: dict[str, Array]) -> str:

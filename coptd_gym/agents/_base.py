@@ -15,10 +15,15 @@ from coptd_gym._storage import PathLike
 from coptd_gym.agents import _checkpoint, _steps
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._steps import Block, Packed
-from coptd_gym.features import _rows
-from coptd_gym.features._base import Features, is_builtin, require_features, safe_encode
-from coptd_gym.features._states import StateFeatures
-from coptd_gym.transitions import Transition, Transitions
+from coptd_gym.features import (
+    Features,
+    StateFeatures,
+    _rows,
+    is_builtin,
+    require_features,
+    safe_encode,
+)
+from coptd_gym.logs import Transition, Transitions
 
 HELD_BYTES = 2**17  # of single steps, before they run as a block
 _BLOCK_ENTRIES = 2**16  # so that a block's temporaries stay in the processor's cache

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from coptd_gym import _observations, _storage
 from coptd_gym._checks import Array
 from coptd_gym.agents._step_sizes import Decay
-from coptd_gym.features._base import is_builtin
+from coptd_gym.features import is_builtin
 
 if TYPE_CHECKING:
     from coptd_gym.agents._base import Agent

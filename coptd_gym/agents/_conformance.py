@@ -12,9 +12,8 @@ import numpy as np
 
 from coptd_gym._checks import Array
 from coptd_gym.agents._load import load
-from coptd_gym.features._base import Features
-from coptd_gym.features._states import OneHot
-from coptd_gym.transitions import Transition, Transitions
+from coptd_gym.features import Features, OneHot
+from coptd_gym.logs import Transition, Transitions
 
 _STATES = 5
 

@@ -25,8 +25,16 @@ from coptd_gym.agents._step_sizes import (
 )
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._variance_weights import LAGS, Lags, new_lags, push_lag, weighted_target
-from coptd_gym.features._base import Features, is_one_hot
-from coptd_gym.features._rows import SparseRows, dot, entry, spelled_out, squared_norm, width
+from coptd_gym.features import (
+    Features,
+    SparseRows,
+    dot,
+    entry,
+    is_one_hot,
+    spelled_out,
+    squared_norm,
+    width,
+)
 
 
 @kernel

@@ -12,9 +12,14 @@ from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._step_sizes import StepSize
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._traces import Trace, Weights, add_trace, advance, predict, trace_dot
-from coptd_gym.features._base import Features, FunctionFeatures
-from coptd_gym.features._rows import SparseRows, squared_norm, times
-from coptd_gym.features._states import FeatureTable
+from coptd_gym.features import (
+    Features,
+    FeatureTable,
+    FunctionFeatures,
+    SparseRows,
+    squared_norm,
+    times,
+)
 
 
 @kernel

@@ -10,7 +10,7 @@ from coptd_gym._compiled import kernel
 from coptd_gym.agents._emphasis import EmphasisAgent
 from coptd_gym.agents._step_sizes import StepSize
 from coptd_gym.agents._steps import Block
-from coptd_gym.features._base import Features
+from coptd_gym.features import Features
 
 
 @kernel

@@ -20,8 +20,7 @@ from coptd_gym.agents._incremental import IncrementalAgent, blew_up
 from coptd_gym.agents._step_sizes import StepSize
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._traces import Trace, Weights, add_trace, predict
-from coptd_gym.features._base import Features
-from coptd_gym.features._rows import SparseRows, add_row, squared_norm
+from coptd_gym.features import Features, SparseRows, add_row, squared_norm
 
 _GTD, _GTD2, _HTD = range(3)
 

@@ -26,7 +26,7 @@ from coptd_gym.agents._traces import (
     settle,
     trace_dot,
 )
-from coptd_gym.features._rows import SparseRows, add_row, entry, squared_norm, width
+from coptd_gym.features import SparseRows, add_row, entry, squared_norm, width
 
 _TINY = 1e-100
 

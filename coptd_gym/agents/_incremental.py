@@ -11,8 +11,7 @@ from coptd_gym.agents import _step_sizes, _traces
 from coptd_gym.agents._base import Agent
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._step_sizes import Decay, StepSize
-from coptd_gym.features import _rows
-from coptd_gym.features._base import Features
+from coptd_gym.features import Features, _rows
 
 _LONGEST_HORIZON = 500
 _BLOWN_UP = 1e7  # times the largest reward or initial value

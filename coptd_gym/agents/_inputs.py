@@ -8,10 +8,9 @@ import numpy as np
 from coptd_gym import _observations
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
-from coptd_gym.features._base import BuiltinFeatures, Features, is_builtin, safe_encode
-from coptd_gym.features._rows import SparseRows
-from coptd_gym.policies._logged import policy_inputs
-from coptd_gym.transitions import Transition
+from coptd_gym.features import BuiltinFeatures, Features, SparseRows, is_builtin, safe_encode
+from coptd_gym.logs import Transition
+from coptd_gym.policies import policy_inputs
 
 # Gives a kernel's input for a slice of the steps. Making one checks them; calling it cannot fail.
 Feed = Callable[[slice], Any]

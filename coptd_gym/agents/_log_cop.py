@@ -18,8 +18,7 @@ from coptd_gym.agents._step_sizes import (
     observe_for_ratio_alpha,
 )
 from coptd_gym.agents._steps import Block
-from coptd_gym.features._base import Features
-from coptd_gym.features._rows import SparseRows, dot, entry, squared_norm, times, width
+from coptd_gym.features import Features, SparseRows, dot, entry, squared_norm, times, width
 
 RHO_FLOOR = 1e-3
 _LARGEST_LOG = 300.0  # of a ratio, so that exp cannot overflow

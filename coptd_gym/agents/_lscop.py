@@ -15,10 +15,17 @@ from coptd_gym.agents._lscop_solve import Moments
 from coptd_gym.agents._normalizer import Sample, new_sample, remember, sampled_rows
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._sums import Sums, add, has_room
-from coptd_gym.features import _rows
-from coptd_gym.features._base import Features, is_builtin, is_one_hot, most_active
-from coptd_gym.features._rows import SparseRows, entry, width
-from coptd_gym.features._tiles import TileCoding
+from coptd_gym.features import (
+    Features,
+    SparseRows,
+    TileCoding,
+    _rows,
+    entry,
+    is_builtin,
+    is_one_hot,
+    most_active,
+    width,
+)
 
 _MAX_EXACT_SUMS = 2**22
 _FIRST_STAGE = 4096

@@ -12,8 +12,7 @@ import numpy as np
 from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, scalars
 from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
-from coptd_gym.features._base import Features, is_one_hot, most_active
-from coptd_gym.features._rows import SparseRows, entry, times, width
+from coptd_gym.features import Features, SparseRows, entry, is_one_hot, most_active, times, width
 
 _SAMPLE = 2048
 _SAMPLE_ENTRIES = 2**21

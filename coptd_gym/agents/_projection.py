@@ -11,7 +11,7 @@ from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, scalars
 from coptd_gym.agents._index_set import IndexSet, dot_over, include, new_index_set
 from coptd_gym.agents._ratio_base import Past, note_change
-from coptd_gym.features._rows import SparseRows, entry, width
+from coptd_gym.features import SparseRows, entry, width
 
 _CANCELLED = 1e-3  # a running sum this far below its peak has lost three digits
 _HUGE = 1e100

@@ -13,8 +13,7 @@ from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._step_sizes import StepSize, new_ratio_alpha
 from coptd_gym.agents._steps import Block
 from coptd_gym.agents._traces import Trace, add_to_trace, fold, must_fold, new_trace
-from coptd_gym.features._base import Features, is_builtin, most_active
-from coptd_gym.features._rows import SparseRows, dot, entry, width
+from coptd_gym.features import Features, SparseRows, dot, entry, is_builtin, most_active, width
 
 
 class Past(NamedTuple):

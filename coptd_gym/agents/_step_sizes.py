@@ -10,7 +10,7 @@ import numpy as np
 from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, kernel, scalars
-from coptd_gym.features._rows import SparseRows, entry, width
+from coptd_gym.features import SparseRows, entry, width
 
 _FIRST_STEP = 0.3
 _POWER = 0.9

@@ -10,7 +10,7 @@ import numpy as np
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
 from coptd_gym._compiled import kernel
-from coptd_gym.transitions import Transition
+from coptd_gym.logs import Transition
 
 _SCALARS = ("reward", "rho", "terminated", "truncated", "first", "stream")
 
@@ -54,9 +54,9 @@ def pack(step: Transition) -> Packed:
     here, shape = _numbers(obs)
     there, next_shape = _numbers(next_obs)
     if type(reward) is not float:
-        reward = one_number("reward", reward)
+        reward = _checks.one_number("reward", reward)
     if type(rho) is not float:
-        rho = one_number("rho", rho)
+        rho = _checks.one_number("rho", rho)
     if not (math.isfinite(sum(there, sum(here, reward + rho))) and rho >= 0):
         _checks.number("reward", reward)
         _checks.finite("obs", np.array(here))
@@ -71,15 +71,6 @@ def pack(step: Transition) -> Packed:
     flags = bool(terminated), bool(truncated), bool(first)
     data = packer(len(here))(reward, rho, *flags, stream, *here, *there)
     return tuple.__new__(Packed, (data, shape, here, there, stream))
-
-
-def one_number(name: str, value: Any) -> float:
-    if isinstance(value, int | float | np.number):
-        return float(value)
-    array = _checks.floats(name, value)
-    if array.size != 1:
-        raise ValueError(f"{name} must be one number, got {value!r:.80}.")
-    return float(array.item())
 
 
 def unpack(data: bytearray, shape: tuple[int, ...]) -> dict[str, Array]:

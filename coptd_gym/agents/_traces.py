@@ -17,7 +17,7 @@ import numpy as np
 from coptd_gym._checks import Array
 from coptd_gym._compiled import Flag, flag, helper, scalars
 from coptd_gym.agents._index_set import IndexSet, include, new_index_set, scale_and_prune
-from coptd_gym.features._rows import SparseRows, add_row, dot, entry, width
+from coptd_gym.features import SparseRows, add_row, dot, entry, width
 
 _FEW_FEATURES = 10
 _SCALE_RANGE = 1e4

@@ -7,10 +7,9 @@ from typer import Argument, Option
 from coptd_gym import evaluation
 from coptd_gym.cli import _options as options
 from coptd_gym.cli import _output
-from coptd_gym.experiments import Problem
-from coptd_gym.experiments._feature_specs import FeatureBuilder
-from coptd_gym.integrations.minari import _is_local_dataset, from_minari
-from coptd_gym.transitions import Transitions
+from coptd_gym.experiments import FeatureBuilder, Problem
+from coptd_gym.logs import Transitions
+from coptd_gym.sources import from_minari, is_local_dataset
 
 
 def evaluate(
@@ -77,7 +76,7 @@ def evaluate(
 def _saved_log(source: str) -> Transitions | None:
     if source.lower().endswith(".npz"):
         return Transitions.load(source)
-    if source.startswith("minari:") or _is_local_dataset(source):
+    if source.startswith("minari:") or is_local_dataset(source):
         return from_minari(source.removeprefix("minari:"))
     return None
 

@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from coptd_gym.experiments import AgentSpec, Problem
-from coptd_gym.experiments._files import is_data_file, is_reference
+from coptd_gym.experiments import AgentSpec, Problem, is_data_file, is_reference
 
 _POLICY = "uniform, 0.49,0.51, a .npy table, an SB3 .zip or .zip:greedy, or module:attribute."
 

@@ -6,23 +6,15 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from coptd_gym._progress import progress
 from coptd_gym._tables import Table
 
 
 @contextlib.contextmanager
 def working(label: str) -> Iterator[Callable[[int, int], None]]:
     """Shows a progress bar, fed by `report(done, total)`, and diverts what users' code prints."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    bar = Progress(console=console, transient=True, redirect_stdout=False)
-    with (
-        bar if console.is_terminal else contextlib.nullcontext(),
-        contextlib.redirect_stdout(sys.stderr),
-    ):
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    with progress(label) as report, contextlib.redirect_stdout(sys.stderr):
+        yield report
 
 
 def show(content: dict[str, Any], table: Table, as_json: bool) -> None:

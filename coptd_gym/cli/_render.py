@@ -40,8 +40,8 @@ def render(
     """Watch a rollout while agents learn from it."""
     from PIL import Image
 
-    from coptd_gym.envs._drawing import Window
-    from coptd_gym.experiments._rollout import frames
+    from coptd_gym.envs import Window
+    from coptd_gym.experiments import frames
 
     options.check_picture_path(out, (".gif",))
     every = min(steps, every or max(1, steps // 200))

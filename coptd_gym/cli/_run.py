@@ -7,7 +7,7 @@ from typer import Option
 from coptd_gym._tables import Table
 from coptd_gym.cli import _options as options
 from coptd_gym.cli import _output
-from coptd_gym.experiments._online import OnlineRun, run_online
+from coptd_gym.experiments import OnlineRun, run_online
 
 _DEFAULT_AGENTS = ["cop-td", "lscop", "log-cop-td", "etd", "td", "gtd"]
 
@@ -47,7 +47,7 @@ def run(
             problem, built, options.seed_or_random(seed), monte_carlo, plot is not None, progress
         )
         if plot is not None:
-            from coptd_gym.experiments._online_plots import run_figure
+            from coptd_gym.experiments import run_figure
 
             run_figure(result).savefig(plot)
     _output.show(result.to_dict(), _table(result), as_json)

@@ -16,7 +16,7 @@ _TRANSPARENT = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnv
 _TOY_TEXT = ("FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv")
 
 
-def make(env_id: str, **options: Any) -> Env:
+def make_env(env_id: str, **options: Any) -> Env:
     """`gym.make`, with a wrong id or option as a ValueError."""
     try:
         return gym.make(env_id, **options)
@@ -31,7 +31,7 @@ def layers(env: Env) -> Iterator[Env]:
         env = env.env
 
 
-def time_limit(env: Env) -> int | None:
+def declared_limit(env: Env) -> int | None:
     limits = [
         each._max_episode_steps for each in layers(env) if isinstance(each, wrappers.TimeLimit)
     ]

@@ -1,9 +1,8 @@
-"""One call that says how good a policy is."""
+"""A log and targets in, reports out."""
 
-from coptd_gym.evaluation._collect import collect
-from coptd_gym.evaluation._comparison import Comparison
 from coptd_gym.evaluation._evaluate import compare, evaluate
-from coptd_gym.evaluation._intervals import Estimate
-from coptd_gym.evaluation._report import Report
+from coptd_gym.evaluation.data import Estimate
+from coptd_gym.evaluation.results import Comparison, Report
+from coptd_gym.sources import collect
 
 __all__ = ["Comparison", "Estimate", "Report", "collect", "compare", "evaluate"]

@@ -3,25 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
 from coptd_gym import _checks
-from coptd_gym.envs import _inspect
-from coptd_gym.evaluation import _diagnostics
-from coptd_gym.evaluation._baselines import baselines
-from coptd_gym.evaluation._collect import collect
-from coptd_gym.evaluation._comparison import Comparison
-from coptd_gym.evaluation._data import Data
-from coptd_gym.evaluation._ensemble import answer
-from coptd_gym.evaluation._ratios import Ratios, ratios_for
-from coptd_gym.evaluation._report import QUANTITIES, Report
-from coptd_gym.evaluation._visits import visits
-from coptd_gym.features._base import Features, require_features
-from coptd_gym.integrations.minari import from_minari
-from coptd_gym.policies._logged import action_space_of
-from coptd_gym.policies._pair import pair_up, required_target
-from coptd_gym.transitions import Transitions
+from coptd_gym.evaluation._evaluator import Evaluation, Evaluator
+from coptd_gym.evaluation.data import QUANTITIES, Behavior, PreparedLog, TargetActions
+from coptd_gym.evaluation.inference import effective_sample_size
+from coptd_gym.evaluation.methods import Settings, baselines
+from coptd_gym.evaluation.results import Comparison, Report, visits
+from coptd_gym.features import Features, require_features
+from coptd_gym.policies import action_space_of, required_target
+from coptd_gym.sources import as_log
 
 _LEAST_STEPS = 10
 
@@ -82,68 +72,41 @@ def compare(
     if by is not None:
         _checks.choice("by", by, QUANTITIES)
     policies = [required_target(target) for target in targets.values()]
-    log = _log_from(source, policies, behavior, steps, seed)
+    log = as_log(source, policies, behavior, steps, seed)
     if len(log) < _LEAST_STEPS:
         raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
-    data, space = Data(log), action_space_of(log, [*policies, behavior])
-    reports = {}
-    for name, target in targets.items():
-        ratios = ratios_for(data, target, behavior, space, trust_rho=len(targets) == 1)
-        reports[name] = _report(data, ratios, gamma, features)
+    data = PreparedLog(log, action_space_of(log, [*policies, behavior]))
+    known = Behavior(data, behavior)
+    evaluator, reports = Evaluator(data, known, "auto", Settings(gamma, features, 0)), {}
+    for name, policy in targets.items():
+        target = TargetActions(data, policy, known, data.log.rho if len(targets) == 1 else None)
+        reports[name] = _report(data, target, gamma, evaluator(target))
     return Comparison(reports, by)
 
 
-def _log_from(
-    source: Any, targets: list[Any], behavior: Any, steps: int, seed: int | None
-) -> Transitions:
-    if isinstance(source, Transitions):
-        return source
-    if type(source).__module__.startswith("minari."):
-        return from_minari(source)
-    if isinstance(source, str):
-        with _inspect.make(source) as env:
-            return _log_from(env, targets, behavior, steps, seed)
-    if not isinstance(source, gym.Env):
-        raise ValueError(
-            "source must be a single environment, its id, Transitions or a Minari dataset, got "
-            f"{source!r:.80}."
-        )
-    for target in targets:  # a bad one should not wait for the data
-        pair_up(behavior, target, source.observation_space, source.action_space)
-    return collect(source, behavior, steps, seed)
-
-
-def _report(data: Data, ratios: Ratios, gamma: float, features: Features | None) -> Report:
-    trust_rho = ratios.estimated or _diagnostics.ratios_average_one(ratios)
-    found = answer(data, ratios, gamma, features, trust_rho)
-    findings = _diagnostics.findings(data, ratios, found)
-    void = {name for finding in findings for name in finding.voids}
-    widening = sum(finding.widens for finding in findings)
-    errors = {
-        name: each._replace(bias=np.inf if name in void else each.bias + widening * abs(each.value))
-        for name, each in found.quantities.items()
-    }
-    estimates = {name: each.estimate() for name, each in errors.items()}
-    notes = []
-    if ratios.estimated:
+def _report(
+    data: PreparedLog, target: TargetActions, gamma: float, evaluation: Evaluation
+) -> Report:
+    result, notes = evaluation.result, []
+    estimates = {name: each.estimate() for name, each in result.quantities.items()}
+    if target.behavior.is_estimated and target.taken is not None:
         notes.append(
             "The behavior's probabilities were estimated from the log. That assumes that it acted "
             "on nothing but the logged observation."
         )
     if data.time_limit and not data.log.time_limit:
         notes.append(f"The time limit was taken to be {data.time_limit:,} steps, from the log.")
-    weights, *model = found.best.main
     return Report(
         discounted_return=estimates.get("discounted_return"),
         episode_return=estimates.get("episode_return"),
         average_reward=estimates["average_reward"],
-        effective_sample_size=_diagnostics.effective_sample_size(weights),
-        warnings=[finding.message for finding in findings],
+        effective_sample_size=effective_sample_size(result.weights),
+        warnings=[finding.message for finding in result.findings],
         notes=notes,
-        baselines=baselines(data, ratios.rho, gamma, *model),
+        baselines=baselines(data, target.rho, gamma, *result.values),
         gamma=gamma,
         steps=data.steps,
         episodes=data.episodes,
-        _visits=visits(data, found.best.shares),
-        _errors=errors,
+        _visits=visits(data, result.shares),
+        _errors=result.quantities,
     )

@@ -9,6 +9,7 @@ ones do, or a `Model`.
 array([88.08])
 """
 
+from coptd_gym.exact._fixed_points import MAX_DENSE_STATES as MAX_DENSE_STATES
 from coptd_gym.exact._fixed_points import (
     cop_fixed_point,
     cop_operator,
@@ -18,6 +19,7 @@ from coptd_gym.exact._fixed_points import (
     value_error,
 )
 from coptd_gym.exact._model import Model
+from coptd_gym.exact._model import as_model as as_model
 from coptd_gym.exact._policy import (
     average_reward,
     discounted_return,

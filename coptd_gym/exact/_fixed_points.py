@@ -8,7 +8,7 @@ from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym.exact._model import as_model, chain_of
 from coptd_gym.exact._policy import stationary_distribution
-from coptd_gym.features._base import Features, safe_encode
+from coptd_gym.features import Features, safe_encode
 
 MAX_DENSE_STATES = 5000
 

@@ -9,9 +9,16 @@ from gymnasium import spaces
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
-from coptd_gym.envs import _inspect
-from coptd_gym.envs._outcomes import Outcomes, start_distribution
-from coptd_gym.policies._choices import ActionIndex, Choices
+from coptd_gym.envs import (
+    Outcomes,
+    declared_limit,
+    has_table,
+    layers,
+    make_env,
+    outcomes_of,
+    start_distribution,
+)
+from coptd_gym.policies import ActionIndex, Choices
 
 
 class Model:
@@ -27,22 +34,20 @@ class Model:
 def as_model(env: Any) -> Model:
     if isinstance(env, Model):
         return env
-    env = _inspect.make(env) if isinstance(env, str) else env
-    if not (hasattr(env, "unwrapped") and _inspect.has_table(env)):
+    env = make_env(env) if isinstance(env, str) else env
+    if not (hasattr(env, "unwrapped") and has_table(env)):
         raise ValueError(
             "Exact answers need a finite environment that `P` and `initial_state_distrib` "
             f"describe in full, got {env!r:.80}. For a table of your own, pass "
             "Model(P, initial_state_distrib)."
         )
-    for layer in _inspect.layers(env):
+    for layer in layers(env):
         if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper | gym.RewardWrapper):
             raise ValueError(
                 f"{type(layer).__name__} changes what the table describes. To solve the table "
                 "itself, pass the environment without that wrapper."
             )
-    return Model(
-        _inspect.outcomes_of(env), env.unwrapped.initial_state_distrib, _inspect.time_limit(env)
-    )
+    return Model(outcomes_of(env), env.unwrapped.initial_state_distrib, declared_limit(env))
 
 
 class MarkovChain(NamedTuple):

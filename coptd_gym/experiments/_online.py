@@ -9,13 +9,12 @@ import numpy as np
 from coptd_gym import exact
 from coptd_gym._checks import Array
 from coptd_gym._observations import snapshot
-from coptd_gym.evaluation._collect import collect_in_parts
-from coptd_gym.evaluation._intervals import json_number
+from coptd_gym._storage import json_number
 from coptd_gym.experiments import _reference, _replay
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference, read_many
-from coptd_gym.policies._logged import policy_inputs
-from coptd_gym.policies._pair import pair_up
+from coptd_gym.policies import pair_up, policy_inputs
+from coptd_gym.sources import collect_in_parts
 
 _FORMAT_VERSION = 1
 _READINGS = 40

@@ -7,7 +7,7 @@ import numpy as np
 
 from coptd_gym import policies
 from coptd_gym.experiments import _files
-from coptd_gym.policies._sb3 import SB3Policy, load_model
+from coptd_gym.policies import SB3Policy, load_model
 
 _KINDS: dict[str, Any] = {
     "epsilon-greedy": policies.EpsilonGreedy,

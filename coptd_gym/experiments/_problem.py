@@ -10,13 +10,13 @@ import gymnasium as gym
 
 from coptd_gym import _checks, _storage
 from coptd_gym._checks import Array
-from coptd_gym.envs import _inspect
-from coptd_gym.evaluation._collect import collect
+from coptd_gym.envs import Env, make_env
 from coptd_gym.experiments import _files
 from coptd_gym.experiments._feature_specs import FeatureBuilder
 from coptd_gym.experiments._policy_specs import build_policy
 from coptd_gym.features import Features
-from coptd_gym.transitions import Transitions
+from coptd_gym.logs import Transitions
+from coptd_gym.sources import collect
 
 _SAMPLE_STEPS = 20_000
 _SAMPLE_SEED = 2**31  # apart from the seeds of runs, so that all share the same features
@@ -75,7 +75,7 @@ class Problem:
     def _where(self, key: str) -> str:
         return f"{self.path}, {key}" if self.path else key
 
-    def make_env(self, render_mode: str | None = None) -> _inspect.Env:
+    def make_env(self, render_mode: str | None = None) -> Env:
         options = dict(self.env_options)
         creator = getattr(gym.registry.get(self.env), "entry_point", None)
         creator = (
@@ -85,7 +85,7 @@ class Problem:
             _files.check_keys(self._where("env_options"), options, valid)
         if render_mode:
             options["render_mode"] = render_mode
-        return _inspect.make(self.env, max_episode_steps=self.max_episode_steps, **options)
+        return make_env(self.env, max_episode_steps=self.max_episode_steps, **options)
 
     def policy(self, role: str) -> Any:
         """The "behavior" or the "target"."""

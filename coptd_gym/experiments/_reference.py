@@ -9,12 +9,11 @@ import scipy
 from coptd_gym import exact
 from coptd_gym._checks import Array
 from coptd_gym.agents import LSCOP
-from coptd_gym.envs import _inspect
-from coptd_gym.exact._fixed_points import MAX_DENSE_STATES
-from coptd_gym.exact._model import as_model
+from coptd_gym.envs import has_table
+from coptd_gym.exact import MAX_DENSE_STATES, as_model
 from coptd_gym.experiments._problem import Problem
-from coptd_gym.features._base import safe_encode
-from coptd_gym.policies._logged import policy_inputs
+from coptd_gym.features import safe_encode
+from coptd_gym.policies import policy_inputs
 
 _SEED = 2**31 + 1  # apart from the seeds of runs
 _POINTS = 2000
@@ -46,7 +45,7 @@ def read_many(agent: Any, method: str, observations: Any) -> Array:
 def exact_model(problem: Problem) -> exact.Model | None:
     """The problem's table, if it has one that is small enough to solve."""
     with problem.make_env() as env:
-        model = as_model(env) if _inspect.has_table(env) else None
+        model = as_model(env) if has_table(env) else None
     return model if model and model.n_states <= MAX_DENSE_STATES else None
 
 

@@ -15,7 +15,7 @@ from coptd_gym.experiments._agent_spec import KINDS, AgentSpec
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference
 from coptd_gym.features import KMeansAggregation, OneHot
-from coptd_gym.transitions import Transitions
+from coptd_gym.logs import Transitions
 
 
 def checkpoints(steps: int, count: int) -> Array:

@@ -10,6 +10,7 @@ from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym.features._base import BuiltinFeatures, feature_count
 from coptd_gym.features._bounds import BoundedFeatures, per_entry, sample_rows
+from coptd_gym.features._kmeans import kmeans
 from coptd_gym.features._rows import SparseRows, unsigned
 
 _POINTS_PER_CLUSTER = 200
@@ -68,9 +69,10 @@ class KMeansAggregation(BuiltinFeatures):
                 f"n_clusters is {n_clusters}, but the sample has only {len(distinct)} distinct "
                 "observations. Give more, or ask for fewer clusters."
             )
-        guess = rng.permutation(distinct)[:n_clusters]
-        centers, _ = scipy.cluster.vq.kmeans2(points, guess, _LLOYD_ROUNDS, minit="matrix")
-        return cls(centers * scale, scale)
+        middle = points.mean(axis=0)  # far from the origin, distances would lose their digits
+        return cls(
+            (kmeans(points - middle, n_clusters, _LLOYD_ROUNDS, rng) + middle) * scale, scale
+        )
 
     def _encode(self, clean: Array) -> SparseRows:
         tree = scipy.spatial.KDTree(self.centers / self.scale)

@@ -7,9 +7,8 @@ import numpy as np
 
 from coptd_gym import _checks, _observations
 from coptd_gym.evaluation import Report, compare
-from coptd_gym.policies._pair import pair_up
-from coptd_gym.policies._sb3 import SB3Policy
-from coptd_gym.transitions import Transitions, _logged_columns
+from coptd_gym.logs import Transitions, logged_columns
+from coptd_gym.policies import SB3Policy, pair_up
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -107,7 +106,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
     def _evaluate(self) -> None:
         self._new_steps = 0
         del self._rows[: -self._window]
-        columns = _logged_columns(self._rows)
+        columns = logged_columns(self._rows)
         env = self.training_env
         log = Transitions(
             **columns,

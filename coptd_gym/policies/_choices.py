@@ -132,12 +132,16 @@ class Choices:
                 f"The {self.role} must give {n} probabilities, one for each action, got "
                 f"{rows[0]!r:.80}, which has the wrong length."
             )
-        probs = np.asarray(rows, dtype=np.float64)
-        totals = probs.sum(axis=1, keepdims=True)
-        bad = ~(np.abs(totals[:, 0] - 1) <= _ROUNDING) | (probs < 0).any(axis=1)
-        if bad.any():
-            raise ValueError(f"The {self.role}'s probabilities {_fault(probs[np.argmax(bad)])}")
-        return probs / totals
+        return normalized(self.role, np.asarray(rows, dtype=np.float64))
+
+
+def normalized(role: str, probs: Array) -> Array:
+    """Rows of probabilities, checked and freed of rounding."""
+    totals = probs.sum(axis=1, keepdims=True)
+    bad = ~(np.abs(totals[:, 0] - 1) <= _ROUNDING) | (probs < 0).any(axis=1)
+    if bad.any():
+        raise ValueError(f"The {role}'s probabilities {_fault(probs[np.argmax(bad)])}")
+    return probs / totals
 
 
 def _is_matrix(rows: Any) -> bool:

@@ -13,7 +13,8 @@ from coptd_gym.policies._base import Policy, StateFunction, array_or_function
 
 NO_DENSITY = (
     "A deterministic policy over continuous actions has no density: the behavior never takes "
-    "exactly its action, so every ratio would be zero. Add noise, as in Gaussian(mean, std=0.1)."
+    "exactly its action, so every ratio would be zero. Give it to evaluate as Deterministic(fn), "
+    "or add noise, as in Gaussian(mean, std=0.1)."
 )
 
 
@@ -64,7 +65,7 @@ def _check_std(std: Array) -> Array:
 class Densities:
     """Action distributions at a batch of observations. Actions are flat, a row each."""
 
-    knows_tails = True
+    knows_tails = has_density = True
 
     def sample(self, rng: np.random.Generator) -> Array:
         raise NotImplementedError
@@ -95,6 +96,21 @@ class Normals(Densities):
         below = scipy.special.ndtr((bounds.low.ravel() - self.mean) / self.std)
         above = scipy.special.ndtr((self.mean - bounds.high.ravel()) / self.std)
         return float((below + above).max())
+
+
+class PointMasses(Densities):
+    """A deterministic policy's actions."""
+
+    has_density = False
+
+    def __init__(self, actions: Any) -> None:
+        self.actions = actions
+
+    def sample(self, rng: np.random.Generator) -> Any:
+        return self.actions
+
+    def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
+        raise ValueError(NO_DENSITY)
 
 
 class UniformBox(Densities):

@@ -1,6 +1,6 @@
 """Policies applied to a log, which may not say what its spaces are."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from gymnasium import spaces
@@ -13,10 +13,20 @@ from coptd_gym.policies._discrete import Uniform, prepare
 from coptd_gym.policies._pair import pair_up, required_target
 from coptd_gym.policies._sb3 import adapted
 
-if TYPE_CHECKING:
-    from coptd_gym.transitions import Transitions
-
 _ROWS_AT_ONCE = 2**16
+_NUMBERS_AT_ONCE = 2**22
+
+
+class Logged(Protocol):
+    """What policies need of a log."""
+
+    obs: Array
+    action: Array
+    behavior_prob: Array | None
+    observation_space: Space | None
+    action_space: Space | None
+
+    def __len__(self) -> int: ...
 
 
 def policy_inputs(space: Space | None, rows: Array) -> Any:
@@ -26,7 +36,7 @@ def policy_inputs(space: Space | None, rows: Array) -> Any:
     return rows
 
 
-def action_space_of(log: "Transitions", policies: list[Any]) -> Space:
+def action_space_of(log: Logged, policies: list[Any]) -> Space:
     """The log's own action space, or else the one that its actions and the policies imply."""
     if log.action_space is not None:
         return log.action_space
@@ -55,11 +65,13 @@ def _box_of(actions: Array) -> Space:
     return spaces.Box(low, high, dtype=actions.dtype.type)
 
 
-def in_parts(count: int) -> list[slice]:
-    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE)]
+def in_parts(count: int, width: int = 1) -> list[slice]:
+    """Slices of `count` rows, small enough at `width` numbers a row."""
+    size = min(_ROWS_AT_ONCE, max(1, _NUMBERS_AT_ONCE // width))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def logged_ratios(log: "Transitions", target: Any, behavior: Any) -> Array:
+def logged_ratios(log: Logged, target: Any, behavior: Any) -> Array:
     space = action_space_of(log, [required_target(target), behavior])
     pair = pair_up(behavior, target, log.observation_space, space)
     probs = log.behavior_prob if behavior is None else None

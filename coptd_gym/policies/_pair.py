@@ -20,6 +20,7 @@ from coptd_gym.policies._choices import (
     has_log_prob,
     is_countable,
 )
+from coptd_gym.policies._deterministic import Deterministic
 from coptd_gym.policies._discrete import Uniform
 from coptd_gym.policies._sb3 import adapted
 
@@ -173,18 +174,23 @@ class DiscretePair(PolicyPair):
 class DensityPair(PolicyPair):
     """For continuous actions, and discrete ones too many to list. Ratios are formed from logs."""
 
-    def __init__(self, behavior: Any, target: Any, space: Space) -> None:
+    def __init__(self, behavior: Any, target: Any, space: Space, role: str = "behavior") -> None:
         super().__init__()
+        self._role = role
         self.behavior, self.target, self.space = behavior, target, space
         self._bounds = space if isinstance(space, spaces.Box) else None
         if space.shape is None:
             raise ValueError(f"The action space {space} is not supported. Flatten it first.")
         self._shape = space.shape
-        for role, policy in (("behavior", behavior), ("target", target)):
-            if not (policy is None or has_log_prob(policy) or isinstance(policy, Uniform)):
+        for name, policy in ((role, behavior), ("target", target)):
+            if not (
+                policy is None
+                or has_log_prob(policy)
+                or isinstance(policy, Uniform | Deterministic)
+            ):
                 too_many = f"There are over {MAX_ACTIONS} actions, too many to list."
                 raise ValueError(
-                    f"The {role} needs `sample` and `log_prob` for the actions {space}. "
+                    f"The {name} needs `sample` and `log_prob` for the actions {space}. "
                     f"{too_many if self._bounds is None else _continuous.NO_DENSITY}"
                 )
 
@@ -193,6 +199,8 @@ class DensityPair(PolicyPair):
             return policy._at(observations, math.prod(self._shape))
         if isinstance(policy, Uniform):
             return _continuous.UniformBox(self.space, len(observations))
+        if isinstance(policy, Deterministic):
+            return _continuous.PointMasses(policy._function.many(observations))
         if policy is None:
             return None
         return _continuous.UserDensities(policy, observations, self._shape)
@@ -223,6 +231,13 @@ class DensityPair(PolicyPair):
             raise SupportError("A ratio overflows: the behavior all but never takes that action.")
         return found
 
+    def sample(self, observations: Any, rng: np.random.Generator) -> Array:
+        """The behavior's actions as flat rows, as the environment would be given them."""
+        law = self._at(self.behavior, observations)
+        assert law is not None
+        flat = self._flat(law.sample(rng))
+        return np.asarray(self.for_env(flat.reshape(-1, *self._shape))).reshape(flat.shape)
+
     def _check_clipped_support(self, mu: Any, pi: Any) -> None:
         if isinstance(mu, _continuous.UniformBox) and isinstance(pi, _continuous.Normals):
             share = pi.share_outside(self.space)  # type: ignore[arg-type]
@@ -249,6 +264,10 @@ def pair_up(behavior: Any, target: Any, obs_space: Space | None, space: Space) -
     if is_countable(space):
         return DiscretePair(behavior, target, obs_space, space)
     return DensityPair(adapted(behavior), adapted(target), space)
+
+
+def has_density(policy: Any) -> bool:
+    return not isinstance(adapted(policy), Deterministic)
 
 
 def required_target(target: Any) -> Any:

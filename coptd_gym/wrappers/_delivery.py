@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from coptd_gym.agents._lane import is_builtin_agent
-from coptd_gym.agents._steps import pack
-from coptd_gym.transitions import Transition
+from coptd_gym.agents import is_builtin_agent, pack
+from coptd_gym.logs import Transition
 
 
 def checked_estimators(estimators: Any) -> dict[str, Any]:

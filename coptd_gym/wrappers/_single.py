@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 
 from coptd_gym._observations import snapshot
-from coptd_gym.agents._lane import open_lane
-from coptd_gym.envs import _inspect
-from coptd_gym.policies._pair import pair_up, required_target
-from coptd_gym.transitions import Transition
+from coptd_gym.agents import open_lane
+from coptd_gym.envs import resets_itself
+from coptd_gym.logs import Transition
+from coptd_gym.policies import pair_up, required_target
 from coptd_gym.wrappers._delivery import checked_estimators, deliver
 
 
@@ -46,7 +46,7 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
         self._pair = pair_up(
             behavior, required_target(target), env.observation_space, env.action_space
         )
-        self._resets_itself = _inspect.resets_itself(env)
+        self._resets_itself = resets_itself(env)
         self._obs: Any = None
         self._mask: Any = None
         self._lane: Any = None

@@ -9,8 +9,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from coptd_gym._checks import Array
 from coptd_gym._observations import snapshot
-from coptd_gym.policies._pair import Decisions, pair_up, required_target
-from coptd_gym.transitions import Transition
+from coptd_gym.logs import Transition
+from coptd_gym.policies import Decisions, pair_up, required_target
 from coptd_gym.wrappers._delivery import checked_estimators, deliver
 
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from coptd_gym._figures import colour, new_figure
 from coptd_gym._storage import PathLike
-from coptd_gym.evaluation._intervals import Estimate
-from coptd_gym.evaluation._report import Report, readable
+from coptd_gym.evaluation.data import Estimate, readable
+from coptd_gym.evaluation.results._report import Report
 
 
 def saved(figure: Figure, path: PathLike | None) -> Figure:

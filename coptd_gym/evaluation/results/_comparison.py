@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from coptd_gym import _checks, _storage
 from coptd_gym._tables import Table
-from coptd_gym.evaluation._intervals import Estimate
-from coptd_gym.evaluation._report import FORMAT_VERSION, Report, Shown, readable
+from coptd_gym.evaluation.data import Estimate, readable
+from coptd_gym.evaluation.results._report import FORMAT_VERSION, Report, Shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +56,7 @@ class Comparison(Shown, Mapping[str, Report]):
 
     def plot(self, path: _storage.PathLike | None = None) -> "Figure":
         """Each target's estimates with their intervals. Saved if asked."""
-        from coptd_gym.evaluation._plots import comparison_figure, saved
+        from coptd_gym.evaluation.results._plots import comparison_figure, saved
 
         return saved(comparison_figure(self), path)
 

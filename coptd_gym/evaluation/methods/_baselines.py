@@ -3,12 +3,14 @@
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym.evaluation._data import Data
+from coptd_gym.evaluation.data import PreparedLog
 
 Baselines = dict[str, dict[str, float]]
 
 
-def baselines(data: Data, rho: Array, gamma: float, q: Array, v: Array, next_v: Array) -> Baselines:
+def baselines(
+    data: PreparedLog, rho: Array, gamma: float, q: Array, v: Array, next_v: Array
+) -> Baselines:
     """By estimator, then by quantity. `q`, `v` and `next_v` are the doubly robust one's model."""
     found: Baselines = {"behavior": {"average_reward": float(data.log.reward.mean())}}
     if not data.episodes:

@@ -6,18 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from coptd_gym import _storage
 from coptd_gym._tables import Table
-from coptd_gym.evaluation._intervals import Estimate, Uncertain, json_number
-from coptd_gym.evaluation._visits import Visits
+from coptd_gym.evaluation.data import QUANTITIES, Estimate, Measurement, readable
+from coptd_gym._storage import json_number
+from coptd_gym.evaluation.results._visits import Visits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-QUANTITIES = ("discounted_return", "episode_return", "average_reward")
-
-
-def readable(name: str) -> str:
-    return name.replace("_is", " IS").replace("per_", "per-").replace("_", " ")
 
 
 class Shown:
@@ -65,7 +61,7 @@ class Report(Shown):
     steps: int
     episodes: int
     _visits: Visits = dataclasses.field(compare=False)
-    _errors: dict[str, Uncertain] = dataclasses.field(compare=False)
+    _errors: dict[str, Measurement] = dataclasses.field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         estimates = {name: each.to_dict() for name, each in self._estimates().items()}
@@ -84,7 +80,7 @@ class Report(Shown):
 
     def plot(self, path: _storage.PathLike | None = None) -> "Figure":
         """The estimates beside the baselines, and where the two policies go. Saved if asked."""
-        from coptd_gym.evaluation._plots import report_figure, saved
+        from coptd_gym.evaluation.results._plots import report_figure, saved
 
         return saved(report_figure(self), path)
 

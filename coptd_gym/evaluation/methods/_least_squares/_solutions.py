@@ -1,37 +1,19 @@
 """Sums of reward under a model: discounted, over an episode, and in the long run."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from coptd_gym._checks import Array
-from coptd_gym.evaluation._data import Data
-from coptd_gym.evaluation._models import Model
+from coptd_gym.evaluation.data import PreparedLog
+from coptd_gym.evaluation.methods._least_squares._model import Solution, StepModel
 
 _SPANS = 8  # of an episode's time, within which weights are averaged for the error terms
 _EXTINCT = 1e-9
 _ALMOST_ONE = 1 - 1e-9
 
 
-class Solution(NamedTuple):
-    """A total, and the weights whose residuals `paid + γ V′ − Q` tell its error.
-
-    `q`, `next_q` and `visits` have a column for each span of time.
-    """
-
-    value: float
-    q: Array
-    next_q: Array
-    visits: Array
-    gamma: float
-    pays: tuple[float, float]  # paid = pays[0] · reward + pays[1]
-    from_reset: bool
-
-
 _REWARD, _COUNT = (1.0, 0.0), (0.0, 1.0)
 
 
-def solve_all(model: Model, data: Data, gamma: float) -> dict[str, Solution]:
+def solve_all(model: StepModel, data: PreparedLog, gamma: float) -> dict[str, Solution]:
     """The totals by name. Where no episode ends, there is only the long run."""
     if not data.episodes:
         return {"long_run": _long_run(model)}
@@ -40,7 +22,7 @@ def solve_all(model: Model, data: Data, gamma: float) -> dict[str, Solution]:
     return {"discounted": _discounted(model, gamma)[0], "episode": episode, "length": length}
 
 
-def _discounted(model: Model, gamma: float) -> list[Solution]:
+def _discounted(model: StepModel, gamma: float) -> list[Solution]:
     """Of rewards, and of steps."""
     gamma = min(gamma, _ALMOST_ONE)
     solve = model.solver(gamma)
@@ -51,7 +33,7 @@ def _discounted(model: Model, gamma: float) -> list[Solution]:
     ]
 
 
-def _within(model: Model, limit: int) -> list[Solution]:
+def _within(model: StepModel, limit: int) -> list[Solution]:
     """Of rewards, and of steps, over at most `limit` steps."""
     spans, forwards = min(_SPANS, limit), model.step.T
     visits, here = np.zeros((spans, len(model.start))), model.start
@@ -83,7 +65,7 @@ def _within(model: Model, limit: int) -> list[Solution]:
     ]
 
 
-def _long_run(model: Model) -> Solution:
+def _long_run(model: StepModel) -> Solution:
     visits = model.long_run()
     average = float(visits @ model.rewards[:, 0])
     q = model.solver(1 - 1e-7)(model.rewards @ [1, -average])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym.evaluation._data import Data
+from coptd_gym.evaluation.data import PreparedLog
 
 _BINS = 40
 _MAX_STATES = 200
@@ -21,7 +21,7 @@ class Visits(NamedTuple):
     target: Array
 
 
-def visits(data: Data, shares: Array) -> Visits:
+def visits(data: PreparedLog, shares: Array) -> Visits:
     """Along the entry on which the two differ most."""
     rows, shares = data.log.obs.reshape(data.steps, -1), np.nan_to_num(shares, posinf=0, neginf=0)
     found = []

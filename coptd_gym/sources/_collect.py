@@ -10,12 +10,17 @@ import numpy as np
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, kernel
-from coptd_gym.agents._steps import one_number
-from coptd_gym.envs import _inspect
-from coptd_gym.envs._inspect import Env
-from coptd_gym.envs._outcomes import Outcomes, start_distribution
-from coptd_gym.policies._pair import DiscretePair, PolicyPair, pair_up
-from coptd_gym.transitions import Transitions, _logged_columns
+from coptd_gym.envs import (
+    Env,
+    Outcomes,
+    declared_limit,
+    follows_table,
+    make_env,
+    outcomes_of,
+    start_distribution,
+)
+from coptd_gym.logs import Transitions, logged_columns
+from coptd_gym.policies import DiscretePair, PolicyPair, pair_up
 
 _STEPS_AT_ONCE = 2**14  # as Python objects, steps take ten times the memory that arrays do
 
@@ -49,7 +54,7 @@ def collect_in_parts(
     steps = _checks.integer("steps", steps)
     seed = None if seed is None else _checks.integer("seed", seed, 0)
     if isinstance(env, str):
-        with _inspect.make(env) as made:
+        with make_env(env) as made:
             yield from collect_in_parts(made, behavior, steps, seed)
         return
     if not isinstance(env, gym.Env):
@@ -63,10 +68,10 @@ def collect_in_parts(
     described: dict[str, Any] = {
         "observation_space": env.observation_space,
         "action_space": env.action_space,
-        "time_limit": _inspect.time_limit(env),
+        "time_limit": declared_limit(env),
     }
     policy = pair.behavior if isinstance(pair, DiscretePair) else None
-    if policy is not None and policy.source.is_table and _inspect.follows_table(env):
+    if policy is not None and policy.source.is_table and follows_table(env):
         table = policy.many(np.arange(env.observation_space.n))  # type: ignore[attr-defined]
         yield Transitions(**_simulated(env, table, steps, pair._rng), **described)
         return
@@ -82,20 +87,20 @@ def _stepped(env: Env, pair: PolicyPair, steps: int, seed: int | None) -> Iterat
         for _ in range(min(_STEPS_AT_ONCE, steps - done)):
             action, given, prob, _, _ = pair.one(obs, info.get("action_mask"), None, None)
             after, reward, terminated, truncated, info = env.step(given)
-            after, reward = _observations.snapshot(after), one_number("reward", reward)
+            after, reward = _observations.snapshot(after), _checks.one_number("reward", reward)
             rows.append((obs, action, reward, after, terminated, truncated, prob, first, 0))
             obs, first = after, terminated or truncated
             if first:
                 obs, info = env.reset()
                 obs = _observations.snapshot(obs)
-        columns = _logged_columns(rows)
+        columns = logged_columns(rows)
         if not 0 < min(columns["behavior_prob"]) <= max(columns["behavior_prob"]) < np.inf:
             del columns["behavior_prob"]  # a density in very many dimensions
         yield columns
 
 
 def _simulated(env: Env, table: Array, steps: int, rng: np.random.Generator) -> dict[str, Any]:
-    outcomes = _inspect.outcomes_of(env)
+    outcomes = outcomes_of(env)
     start = start_distribution(env.unwrapped.initial_state_distrib, outcomes.n_states)  # type: ignore[attr-defined]
     # One draw picks the action and its outcome together.
     pairs = outcomes.pairs()
@@ -110,7 +115,7 @@ def _simulated(env: Env, table: Array, steps: int, rng: np.random.Generator) -> 
         outcomes,
         cumulative,
         start.cumsum(),
-        _inspect.time_limit(env) or -1,
+        declared_limit(env) or -1,
         draws,
         taken,
         first,

@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym.evaluation._bases import RadialBasis
-from coptd_gym.evaluation._data import Data
-from coptd_gym.evaluation._models import FeatureModel
-from coptd_gym.evaluation._ratios import Ratios
+from coptd_gym.evaluation.data import GaussianBasis, PreparedLog
+from coptd_gym.evaluation.methods._linear._features import FeatureModel
 
 _MAX_ENTRIES = 8
 _STEPS = 24_576
@@ -25,15 +23,14 @@ class _Score(NamedTuple):
     explained: float  # the part of it that the whole observation can predict
 
 
-def relevant_entries(
-    data: Data, ratios: Ratios, points: Array, gamma: float, by_action: bool
-) -> list[int]:
+def relevant_entries(data: PreparedLog, rho: Array, probs: Array | None, gamma: float) -> list[int]:
     """Drop entries one at a time, for as long as small trial fits get better without them."""
+    points = data.scaled
     entries, steps = list(range(points.shape[1])), min(data.steps, _STEPS)
     if not 1 < len(entries) <= _MAX_ENTRIES or steps < 50 * _CENTERS:
         return entries
-    judge = RadialBasis(points, steps, 2 * _CENTERS, 1.5, seed=1)(slice(steps))
-    groups = ratios.action[:steps] if by_action and ratios.action is not None else np.zeros(steps)
+    judge = GaussianBasis(points, steps, 2 * _CENTERS, 1.5, seed=1)(slice(steps))
+    groups = np.zeros(steps) if probs is None or data.action is None else data.action[:steps]
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     tests = [
         (rows, judge[rows], np.linalg.pinv(judge[rows].T @ judge[rows], 1e-10, hermitian=True))
@@ -41,8 +38,8 @@ def relevant_entries(
     ]
 
     def score(kept: list[int]) -> _Score:
-        basis = RadialBasis(points[:, kept], steps, _CENTERS, 2.5)
-        model = FeatureModel(data, ratios, basis, by_action, steps)
+        basis = GaussianBasis(points[:, kept], steps, _CENTERS, 2.5)
+        model = FeatureModel(data, basis, rho, probs, steps)
         q = model.solver(gamma)(model.rewards[:, :1])
         found = [model.predict(part, q, q, q) for part in data.parts(steps)]
         change = np.concatenate([gamma * each.next_v - each.q for each in found])[:, 0]

@@ -1,0 +1,128 @@
+"""A log laid out for evaluation: streams one after another, in episodes and blocks."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym import _columns
+from coptd_gym._checks import Array
+from coptd_gym._observations import Space
+from coptd_gym.evaluation.data._scales import standardized
+from coptd_gym.logs import Transitions
+from coptd_gym.policies import ActionIndex, is_countable
+
+_BLOCKS = 400
+_ROWS_AT_ONCE = 4096
+
+
+class PreparedLog:
+    """Points are each step's observation, and then the next ones that no step starts from.
+
+    Attributes:
+        after: the point that each step leads to.
+        observations: what a policy sees at each point.
+        points: the state at each point: its observation, and `history` earlier steps.
+        states: a number for each point if states repeat enough to be counted, else None.
+        resets: the steps that follow a reset, and so are a sample of the start states.
+        action: each step's action as an index, or None where actions cannot be listed.
+    """
+
+    def __init__(self, log: Transitions, action_space: Space, history: int = 0) -> None:
+        streams, slots = _columns.stream_slots(log.stream)
+        _columns.check_order(_columns.cleaned(log._columns()), slots, len(streams), "evaluate")
+        self.order: Any = np.argsort(slots, kind="stable") if len(streams) > 1 else slice(None)
+        self.log = log = log[self.order] if len(streams) > 1 else log
+        self.steps, self.history, self.action_space = len(log), history, action_space
+        self.actions = ActionIndex(action_space) if is_countable(action_space) else None
+        self.action = self.actions.indices(log.action) if self.actions else None
+        self.ended = log.terminated | log.truncated
+        self.start = log.first | np.append(True, self.ended[:-1] | (np.diff(log.stream) != 0))
+        last = np.append(self.start[1:], True)
+        self._loose = np.flatnonzero(last & ~log.terminated)
+        self.observations = np.concatenate([log.obs, log.next_obs[self._loose]])
+        self.after = np.arange(self.steps) + ~last
+        self.after[self._loose] = self.steps + np.arange(len(self._loose))
+        self.first_steps, self.last_steps = np.flatnonzero(self.start), np.flatnonzero(last)
+        self.lengths = self.last_steps - self.first_steps + 1
+        self.time = np.arange(self.steps) - np.repeat(self.first_steps, self.lengths)
+        self.resets = self.first_steps
+        self.episodes = int(self.ended.sum())
+        self.time_limit = log.time_limit or self._implied_limit()
+        self.block = self._blocks()
+        self.points = self._with_history() if history else self.observations
+        self.states = self._states()
+
+    @functools.cached_property
+    def scaled(self) -> Array:
+        return standardized(self.points)
+
+    @functools.cached_property
+    def state_examples(self) -> Array:
+        """One point for each state."""
+        return np.unique(np.asarray(self.states), return_index=True)[1]
+
+    @property
+    def is_single_decisions(self) -> bool:
+        return bool(self.log.terminated.all())
+
+    def parts(self, stop: int | None = None) -> Iterator[slice]:
+        stop = self.steps if stop is None else min(stop, self.steps)
+        return (slice(i, min(i + _ROWS_AT_ONCE, stop)) for i in range(0, stop, _ROWS_AT_ONCE))
+
+    def by_block(self, values: Array, steps: Array | slice = slice(None)) -> Array:
+        """The sum in each block of values that belong to `steps`."""
+        return np.bincount(self.block[steps], values, self.block[-1] + 1)
+
+    def start_terms(self, values: Array) -> Array:
+        """The error terms of a mean over the start states, from a value for each reset."""
+        count = len(values)
+        return self.by_block(
+            (values - values.mean()) / np.sqrt(max(count * (count - 1), 1)), self.resets
+        )
+
+    def earlier(self, lag: int) -> tuple[Array, Array]:
+        """For each point, the step `lag` before it or else its episode's first, and if it exists."""
+        position = np.append(np.arange(self.steps), self._loose + 1)
+        time = np.append(self.time, self.time[self._loose] + 1)
+        return position - np.minimum(lag, time), time >= lag
+
+    def _with_history(self) -> Array:
+        columns = [self.observations.reshape(len(self.observations), -1)]
+        # Indices count from 1 here, since 0 stands for the time before the episode.
+        actions = self.log.action if self.action is None else self.action + 1
+        for lag in range(1, self.history + 1):
+            step, exists = self.earlier(lag)
+            columns += [columns[0][step], actions.reshape(self.steps, -1)[step] * exists[:, None]]
+        return np.hstack(columns)
+
+    def _implied_limit(self) -> int | None:
+        """The longest episode's length, if that is where episodes get cut."""
+        cut = self.lengths[self.log.truncated[self.last_steps]]
+        longest = int(self.lengths.max())
+        at_longest = len(cut) and np.mean(cut == longest) >= 0.5
+        return longest if at_longest or (len(cut) and not self.log.terminated.any()) else None
+
+    def _blocks(self) -> Array:
+        """Runs of steps taken as independent: whole episodes, unless those are too few."""
+        position = np.arange(self.steps)
+        if len(self.first_steps) >= 50:
+            position = np.repeat(self.first_steps, self.lengths)
+        count = min(_BLOCKS, max(self.steps // 500, min(self.steps, 50), len(self.first_steps)))
+        return np.unique(position * count // self.steps, return_inverse=True)[1]
+
+    def _states(self) -> Array | None:
+        rows = self.points.reshape(len(self.points), -1)
+        whole = rows.dtype.kind != "f" or not (rows[:1000] % 1).any()
+        is_numbered = (
+            whole and rows.shape[1] == 1 and not isinstance(self.log.observation_space, spaces.Box)
+        )
+        states = np.zeros(len(rows), np.int64)
+        for column in rows.T:
+            values, codes = np.unique(column, return_inverse=True)
+            distinct, states = np.unique(states * len(values) + codes, return_inverse=True)
+            if not is_numbered and len(distinct) > self.steps / (5 if whole else 50):
+                return None
+        return states

@@ -1,0 +1,75 @@
+"""One answer from several methods'."""
+
+import dataclasses
+
+import numpy as np
+
+from coptd_gym.evaluation.data import Finding, Measurement, too_coarse, weighted_sum
+from coptd_gym.evaluation.methods import MethodResult
+
+_COUNTS = 0.1  # the weight from which a method is named as part of the answer
+
+
+def with_findings(result: MethodResult, findings: list[Finding]) -> MethodResult:
+    """The result with these warnings, and the wider intervals that they call for."""
+    unknown = {name for each in findings for name in each.unknown}
+    widening = sum(each.widening for each in findings)
+    quantities = {
+        name: each._replace(
+            bias=np.inf if name in unknown else each.bias + widening * abs(each.value)
+        )
+        for name, each in result.quantities.items()
+    }
+    return dataclasses.replace(result, quantities=quantities, findings=findings)
+
+
+def combined(results: dict[str, MethodResult]) -> tuple[str, MethodResult]:
+    """The name of what made the answer, and the answer.
+
+    A method counts by how well it predicts the log's steps. What it claims of its own error only
+    tips the balance, since the poorer method is also the more likely to understate that.
+    """
+    if len(results) == 1:
+        return next(iter(results.items()))
+    residuals = np.nan_to_num([each.residual for each in results.values()], nan=np.inf)
+    skill = ((residuals.min() + 1e-300) / (residuals + 1e-300)) ** 4
+    lead = list(results.values())[int(np.argmax(skill))]
+    quantities, behavior, counted = {}, {}, np.zeros(len(results))
+    for name, leading in lead.quantities.items():
+        parts = [each.quantities[name] for each in results.values()]
+        widths = np.array([part.half_width() for part in parts]) + 1e-300
+        if not np.isfinite(leading.half_width()):
+            weights = (skill == skill.max()) * 1.0
+        else:
+            weights = skill * np.minimum(leading.half_width() / widths, 2) ** 2 + 1e-9 * (
+                skill == 1
+            )
+        weights /= weights.sum()
+        mean = weighted_sum(parts, weights)
+        dissent = {
+            f"the {method} method": min(1.0, 2 * weight) * (part.value - mean.value)
+            for method, weight, part in zip(results, weights, parts, strict=True)
+            if weight > 0
+        }
+        quantities[name] = mean._replace(shifts={**mean.shifts, **dissent})
+        behavior[name] = weighted_sum([each.behavior[name] for each in results.values()], weights)
+        counted = np.maximum(counted, weights)
+    used = [list(results)[i] for i in np.argsort(-counted, kind="stable") if counted[i] >= _COUNTS]
+    return "+".join(used), dataclasses.replace(lead, quantities=quantities, behavior=behavior)
+
+
+def checked_against(own: MethodResult, check: MethodResult) -> MethodResult:
+    """An answer on the caller's features, widened to hold that of the default method."""
+    quantities = {
+        name: _reaching(each, check.quantities[name]) for name, each in own.quantities.items()
+    }
+    coarse = too_coarse(quantities)
+    kept = [each for each in (*own.findings, *check.findings) if "too coarse" not in each.message]
+    return dataclasses.replace(
+        own, quantities=quantities, findings=list(dict.fromkeys(kept)) + coarse
+    )
+
+
+def _reaching(own: Measurement, check: Measurement) -> Measurement:
+    spread = max(check.half_width() - own.noise(), 0)
+    return own._replace(bias=max(own.bias, abs(own.value - check.value) + spread))
