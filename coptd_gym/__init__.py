@@ -11,6 +11,7 @@ from coptd_gym.agents import (
     LSCOP,
     TD,
     TDRC,
+    Agent,
     Decay,
     FullISTD,
     KnownRatioTD,
@@ -34,7 +35,7 @@ from coptd_gym.features import (
     TileCoding,
     default_features,
 )
-from coptd_gym.logs import Transition, Transitions
+from coptd_gym.logs import Transition, Transitions, read_log
 from coptd_gym.policies import (
     Boltzmann,
     Deterministic,
@@ -43,8 +44,10 @@ from coptd_gym.policies import (
     Masked,
     PerRow,
     Policy,
+    PolicyLike,
     Uniform,
 )
+from coptd_gym.sources import Source
 from coptd_gym.wrappers import OffPolicyEvaluationWrapper, VectorOffPolicyEvaluationWrapper
 
 __version__ = "0.1.0"
@@ -58,6 +61,7 @@ __all__ = [
     "LSCOP",
     "TD",
     "TDRC",
+    "Agent",
     "Binary",
     "Boltzmann",
     "Comparison",
@@ -84,7 +88,9 @@ __all__ = [
     "OneHot",
     "PerRow",
     "Policy",
+    "PolicyLike",
     "Report",
+    "Source",
     "SparseRows",
     "SupportError",
     "TileCoding",
@@ -99,4 +105,5 @@ __all__ = [
     "evaluate",
     "exact",
     "load",
+    "read_log",
 ]

@@ -1,5 +1,6 @@
 """Checks on arguments. Each returns the clean value or raises a ValueError that quotes it."""
 
+import difflib
 import importlib
 import math
 import numbers
@@ -115,3 +116,7 @@ def one_number(name: str, value: Any) -> float:
     if array.size != 1:
         raise ValueError(f"{name} must be one number, got {value!r:.80}.")
     return float(array.item())
+
+
+def nearest(word: str, options: Collection[str]) -> str:
+    return difflib.get_close_matches(word, options, n=1, cutoff=0)[0]

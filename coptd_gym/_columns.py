@@ -67,9 +67,34 @@ def structure_of(observations: Any) -> _observations.Space | None:
 
 def cleaned(given: dict[str, Any]) -> dict[str, Array]:
     """The columns of a log as arrays. Those that are clean already are not copied."""
+    given = {**given, "next_obs": _without_blanks(given)}
     columns = {name: _CONVERTERS[name](name, column) for name, column in given.items()}
+    _fill_terminal_observations(columns)
     _check(columns)
     return columns
+
+
+def _without_blanks(given: dict[str, Any]) -> Any:
+    """`next_obs`, with `obs` in place of each None where the episode terminated."""
+    column = given["next_obs"]
+    may_hold_none = isinstance(column, list) or getattr(column, "dtype", None) == np.object_
+    if not may_hold_none or all(each is not None for each in column):
+        return column
+    rows = zip(column, given["obs"], flags("terminated", given["terminated"]), strict=False)
+    return [obs if after is None and ends else after for after, obs, ends in rows]
+
+
+def _fill_terminal_observations(columns: dict[str, Array]) -> None:
+    """Nothing follows a termination, so its `next_obs` may be NaN. `obs` then stands in."""
+    obs, after, ends = columns["obs"], columns["next_obs"], columns["terminated"]
+    if after.dtype.kind == "f" and obs.shape == after.shape and len(ends) == len(obs):
+        rows = np.flatnonzero(ends)
+        rows = rows[np.isnan(after[rows]).any(axis=tuple(range(1, obs.ndim)))]
+        if len(rows):
+            after = after.copy()
+            after[rows] = obs[rows]
+            is_whole = obs.dtype.kind != "f" and np.isfinite(after).all() and not (after % 1).any()
+            columns["next_obs"] = after.astype(np.int64) if is_whole else after
 
 
 def _check(columns: dict[str, Array]) -> None:
@@ -122,6 +147,34 @@ def stream_slots(stream: Array) -> tuple[list[int], Array]:
     return distinct.tolist(), slots
 
 
+def jumps(obs: Array, next_obs: Array) -> Array:
+    """For each row but the last, whether its `next_obs` is not the next row's `obs`."""
+    here, promised = (each.reshape(len(obs), -1) for each in (obs, next_obs))
+    row, entry = np.divmod(np.flatnonzero(here[1:] != promised[:-1]), here.shape[1])
+    found, expected = here[row + 1, entry].astype(float), promised[row, entry]
+    result = np.zeros(len(obs) - 1, bool)
+    # One column may have been rounded to float32.
+    result[row[np.abs(found - expected) > np.minimum(1e-6 * np.abs(found), 0.5)]] = True
+    return result
+
+
+def numbered(*columns: Array) -> Array:
+    """A number from 0 for each distinct row of these columns."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in (each for block in columns for each in block.reshape(len(block), -1).T):
+        values = _ranks(column)
+        codes = _ranks(codes * (values.max(initial=0) + 1) + values)
+    return codes
+
+
+def _ranks(values: Array) -> Array:
+    if values.dtype.kind in "bi" and len(values):
+        offsets = values.astype(np.int64) - int(values.min())
+        if 0 <= offsets.min() <= offsets.max() <= 8 * len(values):  # counting beats sorting
+            return np.asarray((np.cumsum(np.bincount(offsets) > 0) - 1)[offsets])
+    return np.unique(values, return_inverse=True)[1]
+
+
 def check_order(columns: dict[str, Array], slots: Array, n_streams: int, who: str) -> None:
     """Refuse rows that do not follow one another within their stream and episode."""
     rows: Any = np.argsort(slots, kind="stable") if n_streams > 1 else slice(None)
@@ -129,15 +182,9 @@ def check_order(columns: dict[str, Array], slots: Array, n_streams: int, who: st
     fresh = first[1:] | (columns["terminated"] | columns["truncated"])[rows][:-1]
     if n_streams > 1:
         fresh |= np.diff(slots[rows]) != 0
-    differs = obs[1:] != next_obs[:-1]
-    suspects = np.flatnonzero(
-        (differs.any(axis=tuple(range(1, obs.ndim))) if obs.ndim > 1 else differs) > fresh
-    )
-    here, promised = (each.astype(float) for each in (obs[suspects + 1], next_obs[suspects]))
-    # One column may have been rounded to float32.
-    breaks = np.nonzero(np.abs(here - promised) > np.minimum(1e-6 * np.abs(here), 0.5))[0]
+    breaks = np.flatnonzero(jumps(obs, next_obs) > fresh)
     if len(breaks):
-        before, row = np.arange(len(obs))[rows][suspects[breaks[0]] :][:2]
+        before, row = np.arange(len(obs))[rows][breaks[0] :][:2]
         raise ValueError(
             f"The rows look shuffled: next_obs of row {before} is not obs of row {row}, and {who} "
             "needs the steps in their order. Sort them by time, set `first` where an episode "

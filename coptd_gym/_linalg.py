@@ -1,5 +1,6 @@
 """Sparse linear systems, and the long-run behaviour of Markov chains."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def can_reach(flow: Any, goals: Array) -> Array:
     return np.asarray(np.isfinite(distance))
 
 
-def without_dead_ends(flow: Any, onward: Array) -> Array:
+def _without_dead_ends(flow: Any, onward: Array) -> Array:
     """The states to keep: those with a path to where the data circulate.
 
     A state that the data entered and never left would otherwise swallow all of d_π. `onward`
@@ -100,6 +101,15 @@ def without_dead_ends(flow: Any, onward: Array) -> Array:
     credible = closed & circulates & (steps >= _CREDIBLE_STEPS * size)
     credible[np.argmax(steps * circulates)] = True
     return can_reach(flow, (credible & circulates)[label])
+
+
+def circulating_shares(flow: Any, onward: Array, visits: Array) -> tuple[Array, Array]:
+    """The long-run shares of counted flows, and which states were kept as no dead ends."""
+    is_kept, shares = _without_dead_ends(flow, onward), np.zeros(len(visits))
+    if len(kept := np.flatnonzero(is_kept)):
+        moves = normalized_rows(flow[kept][:, kept])
+        shares[kept] = long_run_shares(moves, visits[kept] / visits[kept].sum())
+    return shares, is_kept
 
 
 def long_run_shares(moves: Any, start: Array) -> Array:
@@ -131,3 +141,14 @@ def normalized_rows(matrix: Any) -> Any:
     totals = matrix.sum(axis=1)
     scale = scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1.0))
     return scipy.sparse.csr_array(scale @ matrix)
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """Threaded BLAS crawls when the cores are busy, and rounds differently for each
+    thread count.
+    """
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
+    from threadpoolctl import threadpool_limits
+
+    limits: contextlib.AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    return limits

@@ -1,6 +1,7 @@
 """Observations of any space as plain arrays, and back.
 
-A tuple or dict becomes one flat vector: its parts in order, a dict's by sorted key.
+A tuple or dict becomes one flat vector: its parts in order, a dict's by sorted key. A dict is
+rebuilt in the order of its space.
 """
 
 import copy
@@ -12,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._checks import Array
+from coptd_gym._labels import Columns, Labels, Row
 
 Space = spaces.Space[Any]
 
@@ -32,7 +34,7 @@ def as_array(obs: Any) -> Array:
     if array.dtype.kind not in "biuf":
         raise ValueError(
             f"An observation must be numbers, or a tuple or dict of them, got {obs!r:.80}. "
-            "Convert it with an observation wrapper."
+            "Convert it with an observation wrapper, or read a table of text with read_log."
         )
     return array
 
@@ -75,30 +77,61 @@ def snapshot(obs: Any) -> Any:
     """A copy that stays as it is when the environment reuses its array."""
     if isinstance(obs, np.ndarray):
         return obs.copy()
-    return obs if isinstance(obs, (int, np.generic)) else copy.deepcopy(obs)
+    return obs if isinstance(obs, (int, float, np.generic)) else copy.deepcopy(obs)
 
 
 def restore(space: Space | None, row: Any) -> Any:
     """An observation as its environment gave it, from its row."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         return _rebuild(space, iter(row))
+    if isinstance(space, Labels):
+        return space.labels[int(row)]
     return row.item() if np.ndim(row) == 0 else row
 
 
 def _rebuild(space: Space, numbers: Iterator[Any]) -> Any:
+    if isinstance(space, Labels):
+        return space.labels[int(next(numbers))]
     if isinstance(space, spaces.Tuple):
-        return tuple(_rebuild(part, numbers) for part in space.spaces)
+        values = [_rebuild(part, numbers) for part in space.spaces]
+        return Row(values, space.names) if isinstance(space, Columns) else tuple(values)
     if isinstance(space, spaces.Dict):
-        return {key: _rebuild(space[key], numbers) for key in sorted(space.spaces)}
+        parts = {key: _rebuild(space[key], numbers) for key in sorted(space.spaces)}
+        return {key: parts[key] for key in space.spaces}
     shape = space.shape or ()
-    values = np.array([next(numbers) for _ in range(math.prod(shape))], dtype=space.dtype)
-    return values.reshape(shape) if shape else values.item()
+    array = np.array([next(numbers) for _ in range(math.prod(shape))], dtype=space.dtype)
+    return array.reshape(shape) if shape else array.item()
+
+
+def restore_all(space: Space | None, rows: Array) -> Any:
+    """A batch in the form that policies and features were written for."""
+    if isinstance(space, spaces.Tuple | spaces.Dict | Labels):
+        return [restore(space, row) for row in rows.tolist()]
+    return rows
+
+
+def flattened(batch: Any) -> Array:
+    """One row for each observation, from a tuple or dict of arrays, as vector environments give."""
+    if isinstance(batch, Mapping):
+        batch = tuple(batch[key] for key in sorted(batch))
+    if isinstance(batch, tuple):
+        return np.hstack([part.reshape(len(part), -1) for part in map(flattened, batch)])
+    return np.asarray(batch)
+
+
+def in_order_of(space: Space, obs: Any) -> Space:
+    """The space with its dicts in this observation's order, which Gymnasium may have sorted."""
+    if isinstance(space, spaces.Dict) and isinstance(obs, Mapping) and set(obs) == set(space):
+        return spaces.Dict([(key, in_order_of(space[key], obs[key])) for key in obs])
+    if type(space) is spaces.Tuple and isinstance(obs, tuple):
+        return spaces.Tuple(list(map(in_order_of, space.spaces, obs)))
+    return space
 
 
 def space_like(obs: Any) -> Space:
     """An unbounded space with this observation's structure."""
     if isinstance(obs, Mapping):
-        return spaces.Dict({key: space_like(part) for key, part in obs.items()})
+        return spaces.Dict([(key, space_like(part)) for key, part in obs.items()])
     if isinstance(obs, tuple):
         return spaces.Tuple([space_like(part) for part in obs])
     array = as_array(obs)
@@ -132,8 +165,19 @@ def flat_bounds(space: Space) -> tuple[Array, Array, Array]:
     return low, high, np.full(len(low), np.dtype(space.dtype).kind != "f")
 
 
+def any_member(space: Space) -> Array:
+    """The member nearest to zero, flat if the space is a tuple or dict."""
+    low, high, is_discrete = flat_bounds(space)
+    dtype = space.dtype or (np.int64 if is_discrete.all() else np.float64)
+    return np.clip(0, low, high).astype(dtype).reshape(-1 if space.shape is None else space.shape)
+
+
 def space_to_json(space: Space | None) -> Any:
     """A description for a saved file; None for a space that has none."""
+    if isinstance(space, Labels):
+        return {"Labels": list(space.labels)}
+    if isinstance(space, Columns):
+        return {"Columns": list(zip(space.names, map(space_to_json, space.spaces), strict=True))}
     if isinstance(space, spaces.Tuple):
         return {"Tuple": [space_to_json(part) for part in space.spaces]}
     if isinstance(space, spaces.Dict):
@@ -153,12 +197,14 @@ def space_from_json(description: Any) -> Space | None:
     if description is None:
         return None
     ((kind, content),) = description.items()
+    if kind == "Labels":
+        return Labels(content)
     if kind == "Tuple":
         parts: Any = [space_from_json(part) for part in content]
         return spaces.Tuple(parts)
-    if kind == "Dict":
+    if kind in ("Dict", "Columns"):
         parts = [(key, space_from_json(part)) for key, part in content]
-        return spaces.Dict(parts)
+        return spaces.Dict(parts) if kind == "Dict" else Columns(dict(parts))
     if kind == "Box":
         low, high, dtype = content
         return spaces.Box(np.array(low, dtype), np.array(high, dtype), dtype=dtype)

@@ -14,9 +14,13 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from coptd_gym import _checks
 from coptd_gym._checks import Array
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_ALWAYS_CREDIBLE = 2**30  # bytes
+_BEST_COMPRESSION = 2000
 
 
 @contextlib.contextmanager
@@ -46,22 +50,64 @@ def write_archive(
         np.savez_compressed(file, **members)
 
 
-def read_archive(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str, Array]]:
-    """The content and arrays of an archive whose version is at most `version`."""
+def read_arrays(path: PathLike, unusable: str) -> dict[str, Array]:
+    """The arrays of an .npz file. Their sizes are checked first, and none is unpickled."""
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files}
-            header = json.loads(arrays.pop("header").item())
-            found, found_version = header["format"], int(header["version"])
+            archive = zipfile.ZipFile(file)
+        except (zipfile.BadZipFile, OSError) as error:
+            raise ValueError(unusable) from error
+        check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
+        try:
+            members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
+            return {each.filename[:-4]: _read_member(archive, each) for each in members}
         except (
-            *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-            *(AttributeError, KeyError, TypeError, ValueError),
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            ValueError,
         ) as error:
-            raise ValueError(
-                f"{path} is not a coptd-gym {kind} file, or it is cut short or damaged. "
-                "Use a whole file that save() wrote."
-            ) from error
+            raise ValueError(f"{unusable} ({error})") from error
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    npy = np.lib.format
+    with archive.open(member) as file:
+        is_first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        if dtype.hasobject:
+            raise ValueError(f"{member.filename} holds pickled objects, which are never loaded.")
+        if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
+            raise ValueError(f"{member.filename} claims the shape {shape}, more than it holds.")
+        file.seek(0)
+        return np.asarray(npy.read_array(file, allow_pickle=False))
+
+
+def check_unpacked_size(path: PathLike, n_bytes: float) -> None:
+    """Refuse a file that says it holds more than memory, or than any compression could."""
+    _checks.fits_in_memory(f"The content of {path}", n_bytes, "Read a part of it.")
+    if n_bytes > max(_ALWAYS_CREDIBLE, _BEST_COMPRESSION * os.path.getsize(path)):
+        raise ValueError(
+            f"{path} claims to hold {n_bytes / 2**30:.3g} GiB, over {_BEST_COMPRESSION:,} times "
+            "its size. It is probably damaged; write it again."
+        )
+
+
+def read_archive(path: PathLike, kind: str, version: int) -> tuple[Any, dict[str, Array]]:
+    """The content and arrays of an archive whose version is at most `version`."""
+    unusable = (
+        f"{path} is not a coptd-gym {kind} file, or it is cut short or damaged. "
+        "Use a whole file that save() wrote."
+    )
+    arrays = read_arrays(path, unusable)
+    try:
+        header = json.loads(arrays.pop("header").item())
+        found, found_version = header["format"], int(header["version"])
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(unusable) from error
     if found != f"coptd-gym {kind}":
         raise ValueError(f"{path} is a {found} file, not a coptd-gym {kind} file.")
     if found_version > version:

@@ -8,6 +8,11 @@ from typing import NamedTuple
 _WIDTH = 100
 
 
+def _printable(text: str) -> str:
+    """A name with a control character in it must not steer the terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
 class Table(NamedTuple):
     title: str
     header: list[str]
@@ -19,13 +24,21 @@ class Table(NamedTuple):
 
         grid = table.Table(*self.header, box=box.MARKDOWN, show_edge=False, pad_edge=False)
         for row in self.rows:
-            grid.add_row(*row)
+            grid.add_row(*map(_printable, row))
         out = io.StringIO()
         console.Console(
-            file=out, width=400, markup=False, color_system=None, force_jupyter=False
+            file=out,
+            width=400,
+            markup=False,
+            emoji=False,
+            highlight=False,
+            color_system=None,
+            force_jupyter=False,
         ).print(grid)
-        lines = [self.title, "", *map(str.rstrip, out.getvalue().splitlines())]
-        remarks = [textwrap.fill(each, _WIDTH, subsequent_indent="  ") for each in self.remarks]
+        lines = [_printable(self.title), "", *map(str.rstrip, out.getvalue().splitlines())]
+        remarks = [
+            textwrap.fill(_printable(each), _WIDTH, subsequent_indent="  ") for each in self.remarks
+        ]
         return "\n".join([*lines, *[""] * bool(remarks), *remarks])
 
     def html(self) -> str:

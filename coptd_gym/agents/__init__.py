@@ -10,6 +10,7 @@ from coptd_gym.agents._lane import open_lane as open_lane
 from coptd_gym.agents._load import load
 from coptd_gym.agents._log_cop import LogCOPTD
 from coptd_gym.agents._lscop import LSCOP
+from coptd_gym.agents._protocols import Agent
 from coptd_gym.agents._step_sizes import Decay
 from coptd_gym.agents._steps import pack as pack
 
@@ -22,6 +23,7 @@ __all__ = [
     "LSCOP",
     "TD",
     "TDRC",
+    "Agent",
     "Decay",
     "FullISTD",
     "KnownRatioTD",

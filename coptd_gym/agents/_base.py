@@ -29,7 +29,7 @@ HELD_BYTES = 2**17  # of single steps, before they run as a block
 _BLOCK_ENTRIES = 2**16  # so that a block's temporaries stay in the processor's cache
 
 
-class Agent:
+class BuiltinAgent:
     """Base class of the built-in agents. Your own agent needs only `update(transition)`.
 
     Single steps are checked at once and held back to run in blocks. Every read runs what is held

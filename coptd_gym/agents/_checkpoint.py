@@ -12,7 +12,7 @@ from coptd_gym.agents._step_sizes import Decay
 from coptd_gym.features import is_builtin
 
 if TYPE_CHECKING:
-    from coptd_gym.agents._base import Agent
+    from coptd_gym.agents._base import BuiltinAgent
 
 VERSION = 1
 
@@ -48,7 +48,7 @@ def is_per_stream(path: str) -> bool:
     return path.rpartition(".")[2].startswith("stream_")
 
 
-def save(agent: "Agent", path: _storage.PathLike) -> None:
+def save(agent: "BuiltinAgent", path: _storage.PathLike) -> None:
     if not type(agent).__module__.startswith("coptd_gym."):
         raise ValueError(
             f"cg.load could not rebuild your subclass {type(agent).__name__}. Use pickle for it."

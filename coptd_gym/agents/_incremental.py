@@ -8,7 +8,7 @@ from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym._compiled import helper
 from coptd_gym.agents import _step_sizes, _traces
-from coptd_gym.agents._base import Agent
+from coptd_gym.agents._base import BuiltinAgent
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._step_sizes import Decay, StepSize
 from coptd_gym.features import Features, _rows
@@ -17,7 +17,7 @@ _LONGEST_HORIZON = 500
 _BLOWN_UP = 1e7  # times the largest reward or initial value
 
 
-class IncrementalAgent(Agent):
+class IncrementalAgent(BuiltinAgent):
     def __init__(
         self,
         features: Features,

@@ -7,10 +7,9 @@ import numpy as np
 
 from coptd_gym import _observations
 from coptd_gym._checks import Array
-from coptd_gym._observations import Space
+from coptd_gym._observations import Space, restore_all
 from coptd_gym.features import BuiltinFeatures, Features, SparseRows, is_builtin, safe_encode
 from coptd_gym.logs import Transition
-from coptd_gym.policies import policy_inputs
 
 # Gives a kernel's input for a slice of the steps. Making one checks them; calling it cannot fail.
 Feed = Callable[[slice], Any]
@@ -39,7 +38,7 @@ class Inputs:
         """The observations, in the form that a user's function was written for."""
         if self._single is not None:
             return _as_batch(self._single.obs)
-        return policy_inputs(self._space, self._columns["obs"])
+        return restore_all(self._space, self._columns["obs"])
 
     def encoded(self, features: Features, nonnegative: bool = False) -> Feed:
         if isinstance(features, BuiltinFeatures) and is_builtin(features):
@@ -57,7 +56,7 @@ class Inputs:
             except ValueError:
                 return _on_demand(features, self._without_terminals())
         if self._single is None:
-            observations = policy_inputs(self._space, self._without_terminals())
+            observations = restore_all(self._space, self._without_terminals())
         else:
             step = self._single
             observations = _as_batch(step.obs if step.terminated else step.next_obs)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from coptd_gym.agents._base import HELD_BYTES, Agent
+from coptd_gym.agents._base import HELD_BYTES, BuiltinAgent
 from coptd_gym.agents._steps import packer
 
 _WHOLE = (int, np.int64)
@@ -14,7 +14,7 @@ _WHOLE = (int, np.int64)
 
 def is_builtin_agent(estimator: Any) -> bool:
     """Whether its `update` is ours, and not one that a subclass or a patch put in its place."""
-    return getattr(estimator.update, "__func__", None) is Agent.update
+    return getattr(estimator.update, "__func__", None) is BuiltinAgent.update
 
 
 class Lane:
@@ -22,7 +22,7 @@ class Lane:
 
     def __init__(self, estimators: dict[str, Any]) -> None:
         self.estimators = dict(estimators)
-        self._agents: list[Agent] = list(estimators.values())
+        self._agents: list[BuiltinAgent] = list(estimators.values())
         shape = self._agents[0]._shape or ()
         self._is_state, self._pack = shape == (), packer(math.prod(shape))
         self._low = max(agent._lowest_state for agent in self._agents)
@@ -37,6 +37,7 @@ class Lane:
         truncated: Any,
         rho: float,
         first: bool,
+        prob: float,
     ) -> bool:
         """False, with nothing changed, if the step must take the full checks instead."""
         try:

@@ -9,7 +9,7 @@ from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym._compiled import helper, kernel
 from coptd_gym.agents import _lscop_solve, _sums
-from coptd_gym.agents._base import Agent
+from coptd_gym.agents._base import BuiltinAgent
 from coptd_gym.agents._inputs import Feed, Inputs
 from coptd_gym.agents._lscop_solve import Moments
 from coptd_gym.agents._normalizer import Sample, new_sample, remember, sampled_rows
@@ -135,7 +135,7 @@ def add_td_equations(
     return stop
 
 
-class LSCOP(Agent):
+class LSCOP(BuiltinAgent):
     """COP-TD's fixed point by least squares, with no step size.
 
     >>> import coptd_gym as cg, gymnasium as gym

@@ -27,15 +27,10 @@ class Moments(NamedTuple):
 def one_hot_ratio(flow: Any, visits: Array, onward: Array) -> Array:
     """The ratio at which the ρ-weighted flow into each state equals that out of it."""
     ratio = np.ones(len(visits))
-    kept = np.flatnonzero(_linalg.without_dead_ends(flow, onward))
-    if not len(kept):
+    solved, is_kept = _linalg.circulating_shares(flow, onward, visits)
+    if not len(kept := np.flatnonzero(is_kept)):
         return ratio
-    inner = flow[kept][:, kept]
-    shares = _linalg.long_run_shares(
-        _linalg.normalized_rows(inner), visits[kept] / visits[kept].sum()
-    )
-    solved = np.zeros(len(visits))
-    solved[kept] = shares / inner.sum(axis=1)
+    solved[kept] /= flow[kept][:, kept].sum(axis=1)
     cut = np.setdiff1d(np.flatnonzero(visits), kept)
     solved[cut] = (solved @ flow)[cut] / visits[cut]
     return np.where(visits > 0, solved * visits.sum() / (solved @ visits), ratio)

@@ -1,112 +1,174 @@
 """`evaluate` and `compare`."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
-from coptd_gym import _checks
+from coptd_gym import _checks, _linalg
 from coptd_gym.evaluation._evaluator import Evaluation, Evaluator
-from coptd_gym.evaluation.data import QUANTITIES, Behavior, PreparedLog, TargetActions
-from coptd_gym.evaluation.inference import effective_sample_size
-from coptd_gym.evaluation.methods import Settings, baselines
-from coptd_gym.evaluation.results import Comparison, Report, visits
+from coptd_gym.evaluation._reporting import report_of
+from coptd_gym.evaluation.data import QUANTITIES, Behavior, PreparedLog, Quantity, TargetActions
+from coptd_gym.evaluation.inference import hidden_state, lags_that_matter, reaching
+from coptd_gym.evaluation.methods import METHODS, Settings
+from coptd_gym.evaluation.results import Comparison, Report
 from coptd_gym.features import Features, require_features
-from coptd_gym.policies import action_space_of, required_target
-from coptd_gym.sources import as_log
+from coptd_gym.logs import Transitions, settled
+from coptd_gym.policies import PolicyLike, action_space_of, required_target
+from coptd_gym.sources import Source, as_log
+
+MethodName: TypeAlias = Literal["auto", "fast", "tabular", "importance", "model", "linear"]
+
+METHOD_NAMES = ("auto", "fast", *METHODS)
 
 _LEAST_STEPS = 10
+_MAX_HISTORY = 64
 
 
 def evaluate(
-    source: Any,
-    target: Any,
-    behavior: Any = None,
+    source: Source,
+    target: PolicyLike,
+    behavior: PolicyLike | None = None,
     *,
     gamma: float = 0.99,
     steps: int = 100_000,
     features: Features | None = None,
     seed: int | None = None,
+    method: MethodName = "auto",
+    history: int = 0,
 ) -> Report:
-    """How good `target` is, from data of `behavior` alone.
+    """How good `target` is, from data of the behavior alone.
 
     >>> report = evaluate("coptd_gym/Chain-v0", [0.49, 0.51], [0.51, 0.49], steps=10**6, seed=0)
     >>> round(report.average_reward.value, 2)
     0.88
 
     Args:
-        source: an environment or its id, on which `behavior` runs for `steps` steps from `seed`;
-            or a log, as `Transitions` or a Minari dataset, all of which is used.
-        behavior: for a log, it overrides `behavior_prob`. With neither, and discrete actions, the
-            behavior is estimated from the log.
-        features: by default they are picked from the data.
+        source: a log, as `Transitions` or a Minari dataset, all of which is used; or an
+            environment, a vector environment or an id, on which `behavior` is run.
+        target: the policy to judge. It is never run in the environment.
+        behavior: the policy that makes the data. For a log it is optional, and overrides
+            `behavior_prob`. With neither, it is estimated from the log.
+        gamma: the discount.
+        steps: how many steps to take in an environment.
+        features: your own features for the linear method, as images need. The default method
+            checks their answer.
+        seed: of the environment, the behavior and the learned model. On a log, None counts as 0.
+        method: "auto" combines the methods that apply, and "fast" leaves the learned model out.
+        history: how many earlier steps join the state, where the observation is not all of it.
+            The target still sees only its observation.
+
+    Returns:
+        The estimates with their 95% intervals, the gain over the behavior, and any warnings.
+
+    Raises:
+        ValueError: for a faulty policy or log, or if no method applies. It says what to change.
+        SupportError: if the target takes a discrete action that `behavior` never does.
     """
-    targets = {"target": target}
     return compare(
-        source, targets, behavior, gamma=gamma, steps=steps, features=features, seed=seed
+        source,
+        {"target": target},
+        behavior,
+        gamma=gamma,
+        steps=steps,
+        features=features,
+        seed=seed,
+        method=method,
+        history=history,
     )["target"]
 
 
 def compare(
-    source: Any,
-    targets: Mapping[str, Any],
-    behavior: Any = None,
+    source: Source,
+    targets: Mapping[str, PolicyLike],
+    behavior: PolicyLike | None = None,
     *,
     gamma: float = 0.99,
     steps: int = 100_000,
     features: Features | None = None,
     seed: int | None = None,
-    by: str | None = None,
+    by: Quantity | None = None,
+    method: MethodName = "auto",
+    history: int = 0,
 ) -> Comparison:
-    """`evaluate` for several targets on one set of data, ranked.
+    """`evaluate` for several targets on one log, ranked. One learned model serves them all.
 
+    >>> import gymnasium as gym
     >>> targets = {"left": [0.6, 0.4], "right": [0.4, 0.6]}
     >>> compare(gym.make("coptd_gym/Chain-v0", n_states=6), targets, [0.5, 0.5], seed=0).ranking
     ['right', 'left']
 
-    `by` names the quantity to rank by: the discounted return if episodes end, else average reward.
+    Args:
+        source: as for `evaluate`.
+        targets: the policies to judge, by name.
+        behavior: as for `evaluate`.
+        gamma: the discount.
+        steps: how many steps to take in an environment.
+        features: as for `evaluate`.
+        seed: as for `evaluate`.
+        by: the quantity to rank by. By default it is the discounted return, or the average reward
+            where no episode ends.
+        method: as for `evaluate`.
+        history: as for `evaluate`.
+
+    Returns:
+        Each target's report by its name, best first.
+
+    Raises:
+        ValueError: as `evaluate` does.
     """
     if not isinstance(targets, Mapping) or not targets:
         raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')
-    gamma = _checks.number("gamma", gamma, 0, 1)
+    gamma, seed = (
+        _checks.number("gamma", gamma, 0, 1),
+        None if seed is None else _checks.integer("seed", seed, 0),
+    )
+    _checks.choice("method", method, METHOD_NAMES)
+    history = int(
+        _checks.number("history", _checks.integer("history", history, 0), 0, _MAX_HISTORY)
+    )
     if features is not None:
         require_features("features", features)
     if by is not None:
         _checks.choice("by", by, QUANTITIES)
-    policies = [required_target(target) for target in targets.values()]
-    log = as_log(source, policies, behavior, steps, seed)
+    log, behavior, policies = as_log(
+        source, behavior, list(map(required_target, targets.values())), steps, seed
+    )
     if len(log) < _LEAST_STEPS:
         raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
-    data = PreparedLog(log, action_space_of(log, [*policies, behavior]))
-    known = Behavior(data, behavior)
-    evaluator, reports = Evaluator(data, known, "auto", Settings(gamma, features, 0)), {}
-    for name, policy in targets.items():
-        target = TargetActions(data, policy, known, data.log.rho if len(targets) == 1 else None)
-        reports[name] = _report(data, target, gamma, evaluator(target))
-    return Comparison(reports, by)
-
-
-def _report(
-    data: PreparedLog, target: TargetActions, gamma: float, evaluation: Evaluation
-) -> Report:
-    result, notes = evaluation.result, []
-    estimates = {name: each.estimate() for name, each in result.quantities.items()}
-    if target.behavior.is_estimated and target.taken is not None:
-        notes.append(
-            "The behavior's probabilities were estimated from the log. That assumes that it acted "
-            "on nothing but the logged observation."
+    with _linalg.one_thread():
+        study = _Study(
+            settled(log), behavior, policies, method, Settings(gamma, features, seed or 0)
         )
-    if data.time_limit and not data.log.time_limit:
-        notes.append(f"The time limit was taken to be {data.time_limit:,} steps, from the log.")
-    return Report(
-        discounted_return=estimates.get("discounted_return"),
-        episode_return=estimates.get("episode_return"),
-        average_reward=estimates["average_reward"],
-        effective_sample_size=effective_sample_size(result.weights),
-        warnings=[finding.message for finding in result.findings],
-        notes=notes,
-        baselines=baselines(data, target.rho, gamma, *result.values),
-        gamma=gamma,
-        steps=data.steps,
-        episodes=data.episodes,
-        _visits=visits(data, result.shares),
-        _errors=result.quantities,
-    )
+        return Comparison(dict(zip(targets, study.reports(history, by), strict=True)), by)
+
+
+@dataclasses.dataclass
+class _Study:
+    log: Transitions
+    behavior: Any
+    policies: list[Any]
+    method: str
+    settings: Settings
+
+    def reports(self, history: int, by: str | None) -> list[Report]:
+        data, targets, found = self._evaluated(history)
+        if lags := lags_that_matter(data, found[0].result.prediction_errors):
+            deeper, finding = self._evaluated(history + lags)[2], hidden_state(history + lags)
+            found = [
+                each._replace(result=reaching(each.result, other.result, finding))
+                for each, other in zip(found, deeper, strict=True)
+            ]
+        return [
+            report_of(data, *each, self.settings.gamma, by)
+            for each in zip(targets, found, strict=True)
+        ]
+
+    def _evaluated(self, history: int) -> tuple[PreparedLog, list[TargetActions], list[Evaluation]]:
+        data = PreparedLog(
+            self.log, action_space_of(self.log, [*self.policies, self.behavior]), history
+        )
+        behavior = Behavior(data, self.behavior)
+        evaluator = Evaluator(data, behavior, self.method, self.settings)
+        logged_rho = data.log.rho if len(self.policies) == 1 else None  # it is for one target only
+        targets = [TargetActions(data, each, behavior, logged_rho) for each in self.policies]
+        return data, targets, list(map(evaluator, targets))

@@ -1,12 +1,19 @@
 """Choosing the methods for a log, and running them on each target."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from coptd_gym.evaluation.data import Behavior, PreparedLog, TargetActions
-from coptd_gym.evaluation.inference import checked_against, combined, findings, with_findings
+from coptd_gym.evaluation.data import CLOSER, Behavior, Finding, PreparedLog, TargetActions
+from coptd_gym.evaluation.inference import (
+    checked_against,
+    combined,
+    findings,
+    no_answer,
+    with_findings,
+)
 from coptd_gym.evaluation.methods import METHODS, Method, MethodFailed, MethodResult, Settings
 from coptd_gym.features import is_one_hot, safe_encode
 
@@ -17,7 +24,6 @@ class Evaluation(NamedTuple):
     method: str
     result: MethodResult
     by_method: dict[str, MethodResult]
-    notes: list[str]
 
 
 class Evaluator:
@@ -48,30 +54,37 @@ class Evaluator:
             raise ValueError(f"features= is for the linear method, and {reason}.")
         own = self._judged(method, target)
         result = checked_against(own, default.result)
-        return Evaluation("linear", result, {**default.by_method, "linear": own}, default.notes)
+        return Evaluation("linear", result, {**default.by_method, "linear": own})
 
     def _by_default(self, target: TargetActions) -> Evaluation:
         is_automatic = self._choice not in METHODS
         results: dict[str, MethodResult] = {}
-        reasons, notes = [], []
+        reasons, failures = [], []
         for name in METHODS if is_automatic else [self._choice]:
             method = self._method(name, is_second_opinion=bool(results))
             reason = method.obstacle(target)
-            if method.is_slow and self._choice == "fast":
+            if reason is None and method.is_slow and self._choice == "fast":
                 reason = 'it is slow, and is used only with method="auto" or "model"'
-            if reason is None and not (is_automatic and method.role(target) == "unsuited"):
+            if reason is not None:
+                reasons.append(f"not {name}, since {reason}")
+            elif not (is_automatic and method.role(target) == "unsuited"):
                 try:
                     results[name] = self._judged(method, target)
                 except MethodFailed as failure:
-                    reason = str(failure)
-                    notes.append(f"The {name} method was set aside, since {failure}.")
-            if reason is not None:
-                reasons.append(f"not {name}, since {reason}")
-            elif method.role(target) == "alone":
-                break
-        if not results:
+                    failures.append(
+                        Finding(f"The {name} method was set aside, since {failure}. {CLOSER}")
+                    )
+                if method.role(target) == "alone":
+                    break
+        if not (results or failures):
             raise ValueError(f"No method can judge this target on this log: {'; '.join(reasons)}.")
-        return Evaluation(*combined(results), results, notes)
+        name, result = (
+            combined(results) if results else ("none", no_answer(self._data, self._settings.gamma))
+        )
+        # What made one method fail may mislead the others too.
+        return Evaluation(
+            name, dataclasses.replace(result, findings=result.findings + failures), results
+        )
 
     def _judged(self, method: Method, target: TargetActions) -> MethodResult:
         result = method.estimate(target)

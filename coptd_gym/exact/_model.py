@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 import scipy
 from gymnasium import spaces
@@ -13,10 +12,10 @@ from coptd_gym.envs import (
     Outcomes,
     declared_limit,
     has_table,
-    layers,
     make_env,
     outcomes_of,
     start_distribution,
+    step_changer,
 )
 from coptd_gym.policies import ActionIndex, Choices
 
@@ -41,12 +40,11 @@ def as_model(env: Any) -> Model:
             f"describe in full, got {env!r:.80}. For a table of your own, pass "
             "Model(P, initial_state_distrib)."
         )
-    for layer in layers(env):
-        if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper | gym.RewardWrapper):
-            raise ValueError(
-                f"{type(layer).__name__} changes what the table describes. To solve the table "
-                "itself, pass the environment without that wrapper."
-            )
+    if changer := step_changer(env):
+        raise ValueError(
+            f"{changer} may change what the table describes. To solve the table itself, pass "
+            "Model(env.unwrapped.P, env.unwrapped.initial_state_distrib, time_limit)."
+        )
     return Model(outcomes_of(env), env.unwrapped.initial_state_distrib, declared_limit(env))
 
 

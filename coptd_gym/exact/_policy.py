@@ -26,6 +26,8 @@ def _episode_visits(chain: MarkovChain) -> Array:
     visits, here, backwards = np.zeros(len(chain.start)), chain.start, chain.moves.T.tocsr()
     for _ in range(chain.time_limit):
         visits, here = visits + here, backwards @ here
+        if here.sum() < 1e-300:  # every episode has ended
+            break
     return visits
 
 

@@ -5,7 +5,7 @@ import itertools
 from pathlib import Path
 from typing import Any, Self
 
-from coptd_gym import _storage, agents
+from coptd_gym import _checks, _storage, agents
 from coptd_gym.exact import true_ratio
 from coptd_gym.experiments import _files
 from coptd_gym.experiments._problem import Problem
@@ -78,7 +78,7 @@ class AgentSpec:
         for name, kind in KINDS.items():
             if wanted in (name.replace("-", ""), name.removesuffix("-td").replace("-", "")):
                 return kind
-        hint = _files.nearest(str(self.agent).lower(), KINDS)
+        hint = _checks.nearest(str(self.agent).lower(), KINDS)
         raise ValueError(f"{self._where}: unknown agent {self.agent!r}. Did you mean {hint!r}?")
 
     def combinations(self) -> list[dict[str, Any]]:

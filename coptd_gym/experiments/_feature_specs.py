@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from coptd_gym import _observations, features
+from coptd_gym import _checks, _observations, features
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
 from coptd_gym.experiments import _files
@@ -29,7 +29,8 @@ class FeatureBuilder:
             return self._users(_files.resolve(kind, self._folder), where, options)
         if kind not in KINDS:
             raise ValueError(
-                f"{where}: unknown features {kind!r}. Did you mean {_files.nearest(kind, KINDS)!r}?"
+                f"{where}: unknown features {kind!r}. Did you mean "
+                f"{_checks.nearest(kind, KINDS)!r}?"
             )
         built: Features = _files.call(where, getattr(self, kind.replace("-", "_")), **options)
         return built

@@ -1,7 +1,5 @@
 """Reading the TOML files that users type, and the code that those files name."""
 
-import codecs
-import difflib
 import functools
 import importlib
 import inspect
@@ -12,20 +10,17 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+from coptd_gym._checks import nearest
+from coptd_gym._text_files import decoded
+
 FORMAT_VERSION = 1
 _REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
     """The file's content less its `version`, however Windows saved it."""
     try:
-        text = _decoded(path.read_bytes())
+        text = decoded(path.read_bytes())
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
@@ -42,19 +37,6 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
         )
     check_keys(str(path), content, [*keys, "version"])
     return content
-
-
-def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:  # UTF-16 without a mark
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    return data.decode("utf-8-sig").lstrip("\ufeff")
-
-
-def nearest(word: str, options: Collection[str]) -> str:
-    return difflib.get_close_matches(word, options, n=1, cutoff=0)[0]
 
 
 def check_keys(where: str, keys: Iterable[str], valid: Collection[str]) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 
 from coptd_gym import exact
 from coptd_gym._checks import Array
-from coptd_gym._observations import snapshot
+from coptd_gym._observations import restore_all, snapshot
 from coptd_gym._storage import json_number
 from coptd_gym.experiments import _reference, _replay
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference, read_many
-from coptd_gym.policies import pair_up, policy_inputs
+from coptd_gym.policies import pair_up
 from coptd_gym.sources import collect_in_parts
 
 _FORMAT_VERSION = 1
@@ -128,7 +128,7 @@ def run_online(
                     if done in marks:
                         curves[name].append(_replay.read_or_inf(estimate, agent))
                 progress(done, problem.steps)
-    sample = policy_inputs(log.observation_space, log.obs[:: max(1, len(log) // _POINTS)])
+    sample = restore_all(log.observation_space, log.obs[:: max(1, len(log) // _POINTS)])
     ratio = exact_ratio(problem) if keep_curves else None
     return OnlineRun(
         problem, seed, agents, marks, curves, scored_at, truth_name, truth_error, ratio, sample

@@ -8,12 +8,12 @@ import scipy
 
 from coptd_gym import exact
 from coptd_gym._checks import Array
+from coptd_gym._observations import restore_all
 from coptd_gym.agents import LSCOP
-from coptd_gym.envs import has_table
+from coptd_gym.envs import has_table, step_changer
 from coptd_gym.exact import MAX_DENSE_STATES, as_model
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.features import safe_encode
-from coptd_gym.policies import policy_inputs
 
 _SEED = 2**31 + 1  # apart from the seeds of runs
 _POINTS = 2000
@@ -45,7 +45,7 @@ def read_many(agent: Any, method: str, observations: Any) -> Array:
 def exact_model(problem: Problem) -> exact.Model | None:
     """The problem's table, if it has one that is small enough to solve."""
     with problem.make_env() as env:
-        model = as_model(env) if has_table(env) else None
+        model = as_model(env) if has_table(env) and not step_changer(env) else None
     return model if model and model.n_states <= MAX_DENSE_STATES else None
 
 
@@ -78,7 +78,7 @@ def _simulated_values(problem: Problem) -> Reference:
     agent = LSCOP(features, gamma=problem.gamma, ratio_features=problem.build_features("constant"))
     agent.update_many(log)
     chosen = np.random.default_rng(0).choice(len(log), min(len(log), _POINTS), replace=False)
-    observations = policy_inputs(log.observation_space, log.obs[chosen])
+    observations = restore_all(log.observation_space, log.obs[chosen])
     return Reference(
         observations, np.full(len(chosen), 1 / len(chosen)), agent.value(observations), "value"
     )
@@ -106,7 +106,7 @@ def monte_carlo(problem: Problem, seed: int | None) -> tuple[Reference, float]:
         raise ValueError("The Monte Carlo run is too short to see a whole return. Raise --steps.")
     blocks = [block.mean() for block in np.array_split(returns[:usable], 20)]
     chosen = np.linspace(0, usable - 1, min(usable, 10 * _POINTS)).astype(int)
-    observations = policy_inputs(log.observation_space, log.obs[chosen])
+    observations = restore_all(log.observation_space, log.obs[chosen])
     reference = Reference(
         observations, np.full(len(chosen), 1 / len(chosen)), returns[chosen], "value"
     )

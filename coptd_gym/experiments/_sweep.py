@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import coptd_gym
-from coptd_gym import _checks, _storage
+from coptd_gym import _checks, _linalg, _storage
 from coptd_gym._checks import Array
 from coptd_gym.experiments import _files, _replay
 from coptd_gym.experiments._agent_spec import AgentSpec
@@ -193,14 +193,9 @@ def _in_parallel(jobs: list[Any], workers: int | None, scheduler: str | None) ->
 
 
 def _job(parent: int | None, job: Any) -> Any:
-    from threadpoolctl import threadpool_limits
-
     if parent is not None:
         _exit_with(parent)
-    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
-
-    # One thread everywhere, since a threaded BLAS rounds differently for each thread count.
-    with threadpool_limits(1):
+    with _linalg.one_thread():
         return _run_seed(*job)
 
 

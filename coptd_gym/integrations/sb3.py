@@ -1,14 +1,16 @@
 """Stable-Baselines3: its models as policies, and a callback that evaluates while one learns."""
 
+import collections
+import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from coptd_gym import _checks, _observations
-from coptd_gym.evaluation import Report, compare
-from coptd_gym.logs import Transitions, logged_columns
-from coptd_gym.policies import SB3Policy, pair_up
+from coptd_gym import _checks
+from coptd_gym.evaluation import METHOD_NAMES, MethodName, Report, compare
+from coptd_gym.features import Features
+from coptd_gym.integrations._training_steps import TrainingSteps
+from coptd_gym.policies import PolicyLike, SB3Policy, pair_up
+from coptd_gym.sources import Row, SeenMasks
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -17,83 +19,78 @@ else:
 
 __all__ = ["OffPolicyEvaluationCallback", "SB3Policy"]
 
+# The logger is told which outputs to leave out.
+_NOT_ON_SCREEN, _NOT_IN_FILES = ("stdout", "log"), ("csv", "json", "tensorboard")
+
 
 class OffPolicyEvaluationCallback(BaseCallback):
     """Evaluates target policies on the steps that `model.learn()` takes anyway.
 
-    Every `every` steps, and when learning ends, it runs `compare` on the last `window` steps and
-    logs `ope/<target>/<quantity>` with its `_low` and `_high`. `reports` holds the latest reports.
+    >>> callback = OffPolicyEvaluationCallback({"right": [0.2, 0.8]})  # doctest: +SKIP
+    >>> model.learn(50_000, callback=callback)  # doctest: +SKIP
+    >>> print(callback.reports["right"])  # doctest: +SKIP
 
-    Targets see what the model sees. Under `VecNormalize` that keeps changing, so it is refused.
+    It logs `ope/<target>/<quantity>` with its `_low` and `_high`. Under `VecNormalize`, targets
+    see raw observations, and rewards are reported raw.
+
+    Args:
+        targets: the policies to judge, by name.
+        every: the steps between two evaluations. There is one more when learning ends.
+        window: how many of the latest steps each one uses.
+        gamma: by default, the model's.
+        features: as for `evaluate`.
+        method: as for `evaluate`. The default leaves out the learned model, which is slow.
+
+    Attributes:
+        reports: the latest report on each target.
+
+    Raises:
+        ValueError: as learning starts, if a target does not suit the environment or the method.
     """
 
     def __init__(
         self,
-        targets: Mapping[str, Any],
+        targets: Mapping[str, PolicyLike],
         *,
         every: int = 10_000,
         window: int = 100_000,
         gamma: float | None = None,
-        features: Any = None,
+        features: Features | None = None,
+        method: MethodName = "fast",
     ) -> None:
         super().__init__()
         if not isinstance(targets, Mapping) or not targets:
             raise ValueError(
                 f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.'
             )
-        self._targets, self._features = dict(targets), features
-        self._every, self._window = (
-            _checks.integer("every", every),
-            _checks.integer("window", window),
-        )
+        _checks.choice("method", method, METHOD_NAMES)
+        self._targets, self._features, self._method = dict(targets), features, method
+        self._every = _checks.integer("every", every)
         self._gamma = None if gamma is None else _checks.number("gamma", gamma, 0, 1)
-        self._rows: list[tuple[Any, ...]] = []
+        self._rows: collections.deque[Row] = collections.deque(
+            maxlen=_checks.integer("window", window)
+        )
+        self._steps: TrainingSteps | None = None
         self._new_steps = 0
         self.reports: dict[str, Report] = {}
 
     def _on_training_start(self) -> None:
-        model, env = self.model, self.training_env
-        if model.get_vec_normalize_env() is not None:
-            raise ValueError(
-                "VecNormalize keeps changing observations and rewards, so its steps are not of one "
-                "MDP. Put OffPolicyEvaluationWrapper inside it, or normalise with fixed statistics."
-            )
-        spaces = env.observation_space, env.action_space
-        for target in self._targets.values():
-            pair_up(None, target, *spaces)
-        self._behavior = pair_up(model, None, *spaces)
-        self._exploring = (
-            pair_up(SB3Policy(model, epsilon=1.0), None, *spaces) if self._is_dqn() else None
-        )
-        spec = env.get_attr("spec")[0]
-        self._time_limit = getattr(spec, "max_episode_steps", None)
-        self._first = True
-
-    def _is_dqn(self) -> bool:
-        return hasattr(self.model, "exploration_rate")
+        self._steps = steps = TrainingSteps(self.model, self._steps)
+        if not steps.is_same_task:
+            self._rows.clear()
+        for name, target in self._targets.items():
+            pair = pair_up(None, target, steps.observation_space, steps.action_space)
+            if self._method in ("fast", "linear") and not steps.gives_ratio(pair):
+                raise ValueError(
+                    f"{name!r} has no importance ratio to this learner, which the fast methods "
+                    'need. Pass method="auto" for the learned model, which takes about a minute.'
+                )
 
     def _on_step(self) -> bool:
-        model: Any = self.model
-        count, step = self.training_env.num_envs, self.locals
-        obs, new_obs = _split(model._last_obs, count), _split(step["new_obs"], count)
-        actions = np.array(step["actions"]).reshape(
-            count, *self.training_env.action_space.shape or ()
-        )
-        # DQN acts at random until learning starts. By now it has counted this step too.
-        warming_up = (
-            self._exploring is not None and model.num_timesteps - count < model.learning_starts
-        )
-        pair = self._exploring if warming_up and self._exploring else self._behavior
-        probs = pair.many(obs, None, actions, None).behavior_prob
-        for i, (done, info) in enumerate(zip(step["dones"], step["infos"], strict=True)):
-            cut = bool(done and info.get("TimeLimit.truncated", False))
-            after = _observations.snapshot(info["terminal_observation"]) if done else new_obs[i]
-            reward = float(step["rewards"][i])
-            self._rows.append(
-                (obs[i], actions[i], reward, after, done and not cut, cut, probs[i], self._first, i)
-            )
-        self._first = False
-        self._new_steps += count
+        assert self._steps is not None
+        rows = self._steps.take(self.locals)
+        self._rows.extend(rows)
+        self._new_steps += len(rows)
         if self._new_steps >= self._every:
             self._evaluate()
         return True
@@ -104,26 +101,31 @@ class OffPolicyEvaluationCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _evaluate(self) -> None:
-        self._new_steps = 0
-        del self._rows[: -self._window]
-        columns = logged_columns(self._rows)
-        env = self.training_env
-        log = Transitions(
-            **columns,
-            observation_space=env.observation_space,
-            action_space=env.action_space,
-            time_limit=self._time_limit,
-        )
+        assert self._steps is not None
+        self._new_steps, masks = 0, SeenMasks()
+        masks.add_run(self._rows, self._steps.waiting)
+        targets = {
+            name: masks.applied_to(each, self._steps) for name, each in self._targets.items()
+        }
         gamma = self.model.gamma if self._gamma is None else self._gamma  # type: ignore[attr-defined]
-        self.reports = dict(compare(log, self._targets, gamma=gamma, features=self._features))
-        for name, report in self.reports.items():
-            self.logger.record(f"ope/{name}/warnings", len(report.warnings))
+        try:
+            log = self._steps.log(self._rows)
+            self.reports = dict(
+                compare(log, targets, gamma=gamma, features=self._features, method=self._method)
+            )
+        except ValueError as error:  # a failed evaluation must not cost the training run
+            warnings.warn(
+                f"Off-policy evaluation failed at step {self.num_timesteps:,}: {error}",
+                stacklevel=2,
+            )
+            return
+        for place, name in enumerate(self._targets):
+            report = self.reports[name]
+            # The console cuts long keys short, and then refuses those that look alike.
+            tag = f"ope/{place + 1}.{str(name).replace('/', '_')[:8]}"
+            self.logger.record(f"ope/{name}/warnings", len(report.warnings), _NOT_ON_SCREEN)
+            self.logger.record(f"{tag} warnings", len(report.warnings), _NOT_IN_FILES)
             for quantity, estimate in report._estimates().items():
+                self.logger.record(f"{tag} {quantity}", str(estimate), _NOT_IN_FILES)
                 for suffix, number in zip(("", "_low", "_high"), estimate, strict=True):
-                    self.logger.record(f"ope/{name}/{quantity}{suffix}", number)
-
-
-def _split(batch: Any, count: int) -> list[Any]:
-    if isinstance(batch, dict):
-        return [{key: np.array(part[i]) for key, part in batch.items()} for i in range(count)]
-    return [_observations.restore(None, row) for row in np.array(batch)]
+                    self.logger.record(f"ope/{name}/{quantity}{suffix}", number, _NOT_ON_SCREEN)

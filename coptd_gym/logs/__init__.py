@@ -1,6 +1,12 @@
-"""Logs of steps."""
+"""Logs of steps: the records, reading tables, and deciding where episodes end."""
 
-from coptd_gym.logs._transitions import Transition, Transitions
-from coptd_gym.logs._transitions import logged_columns as logged_columns
+from coptd_gym.logs._episodes import settled as settled
+from coptd_gym.logs._limits import ends_by_the_clock as ends_by_the_clock
+from coptd_gym.logs._names import FORMATS as FORMATS
+from coptd_gym.logs._names import REORDERED as REORDERED
+from coptd_gym.logs._reader import read_log
+from coptd_gym.logs._runs import Runs as Runs
+from coptd_gym.logs._transition import Transition
+from coptd_gym.logs._transitions import Transitions
 
-__all__ = ["Transition", "Transitions"]
+__all__ = ["Transition", "Transitions", "read_log"]

@@ -2,43 +2,27 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Self, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 
 from coptd_gym import _checks, _columns, _observations, _storage
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
+from coptd_gym.logs._episodes import settled
+from coptd_gym.logs._frames import to_frame
+from coptd_gym.logs._runs import episode_numbers
+from coptd_gym.logs._transition import Transition
 from coptd_gym.policies import logged_ratios
 
-_FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    import polars
+
+_FORMAT_VERSION = 2
 _SPACES = ("observation_space", "action_space")
 
 
-class Transition(NamedTuple):
-    """One step. `rho` is π(action | obs) / μ(action | obs).
-
-    A step starts an episode if `first` is set or its stream's previous step ended one.
-    """
-
-    obs: Any
-    action: Any
-    reward: float
-    next_obs: Any
-    terminated: bool
-    truncated: bool
-    rho: float
-    first: bool = False
-    stream: int = 0
-
-
 _COLUMNS = (*Transition._fields, "behavior_prob")
-
-
-def logged_columns(rows: list[tuple[Any, ...]]) -> dict[str, Any]:
-    """Columns from rows in the order of `Transition`, with `behavior_prob` in place of `rho`."""
-    names = ("behavior_prob" if name == "rho" else name for name in Transition._fields)
-    return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
 
 @dataclasses.dataclass(init=False, eq=False, repr=False)
@@ -67,6 +51,8 @@ class Transitions:
     observation_space: Space | None
     action_space: Space | None
     time_limit: int | None
+    notes: list[str]
+    warnings: list[str]
 
     def __init__(
         self,
@@ -84,6 +70,8 @@ class Transitions:
         observation_space: Space | None = None,
         action_space: Space | None = None,
         time_limit: int | None = None,
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
     ) -> None:
         steps = len(_columns.numbers("reward", reward))
         first = np.zeros(steps, bool) if first is None else first
@@ -98,33 +86,70 @@ class Transitions:
         self.observation_space = (
             _columns.structure_of(obs) if observation_space is None else observation_space
         )
-        self.action_space = action_space
+        self.action_space = _columns.structure_of(action) if action_space is None else action_space
         self.time_limit = None if time_limit is None else _checks.integer("time_limit", time_limit)
+        self.notes, self.warnings = list(notes), list(warnings)
 
     @classmethod
     def from_steps(cls, steps: Iterable[Transition]) -> Self:
         """Stack single steps, such as a wrapper delivered."""
-        columns = [list(column) for column in zip(*steps, strict=True)]
-        return cls(*(columns or [[]] * len(Transition._fields)))
+        steps = list(steps)
+        columns = [list(column) for column in zip(*steps, strict=True)] or [[]] * len(
+            Transition._fields
+        )
+        probs: Any = [getattr(step, "behavior_prob", None) for step in steps]
+        # A density in very many dimensions may round to 0, and a deterministic policy has none.
+        is_known = all(prob is not None and 0 < prob < np.inf for prob in probs)
+        return cls(*columns, behavior_prob=probs if is_known else None)  # type: ignore[misc]
 
     def for_target(self, target: Any, behavior: Any = None) -> Self:
         """A log whose `rho` is for `target`.
 
         The behavior's probabilities come from `behavior` if given, else from `behavior_prob`.
         """
-        return dataclasses.replace(self, rho=logged_ratios(self, target, behavior))
+        rho, probs = logged_ratios(self, target, behavior)
+        is_usable = 0 < probs.min() <= probs.max() < np.inf
+        return dataclasses.replace(self, rho=rho, behavior_prob=probs if is_usable else None)
+
+    def split(self, fraction: float = 0.5, seed: int | None = None) -> tuple[Self, Self]:
+        """Two logs of whole episodes: choose a policy on one, and judge it on the other.
+
+        Args:
+            fraction: the share of the episodes that goes into the first.
+            seed: one seed gives one split.
+
+        Raises:
+            ValueError: if either part would have no episode.
+        """
+        fraction = _checks.number("fraction", fraction, 0, 1, open_low=True, open_high=True)
+        log = settled(self)
+        episode = episode_numbers(log)
+        count = int(episode.max()) + 1
+        if not 0 < round(fraction * count) < count:
+            raise ValueError(
+                f"A share of {fraction:g} of the log's {count} episodes leaves one part empty. "
+                "Give more episodes, or cut one long run in time, as log[:n] and log[n:]."
+            )
+        chosen = (np.random.default_rng(seed).permutation(count) < round(fraction * count))[episode]
+        return log[chosen], log[~chosen]
+
+    def to_frame(self) -> "polars.DataFrame":
+        """The steps as a Polars frame that `read_log` reads back. Its `to_pandas()` needs
+        PyArrow.
+        """
+        return to_frame(self)
 
     def save(self, path: _storage.PathLike) -> None:
         """Write a versioned .npz file, atomically."""
         content = {name: _observations.space_to_json(getattr(self, name)) for name in _SPACES}
-        content["time_limit"] = self.time_limit
+        content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
         _storage.write_archive(path, "transitions", _FORMAT_VERSION, content, self._columns())
 
     @classmethod
     def load(cls, path: _storage.PathLike) -> Self:
         content, columns = _storage.read_archive(path, "transitions", _FORMAT_VERSION)
         described = {name: _observations.space_from_json(content[name]) for name in _SPACES}
-        fields: dict[str, Any] = {**columns, **described, "time_limit": content["time_limit"]}
+        fields: dict[str, Any] = {**columns, **content, **described}
         return cls(**fields)
 
     def __len__(self) -> int:
@@ -140,7 +165,7 @@ class Transitions:
             return dataclasses.replace(self, **columns)
         return Transition(
             _observations.restore(self.observation_space, self.obs[index]),
-            _observations.restore(None, self.action[index]),
+            _observations.restore(self.action_space, self.action[index]),
             float(self.reward[index]),
             _observations.restore(self.observation_space, self.next_obs[index]),
             bool(self.terminated[index]),
@@ -148,6 +173,7 @@ class Transitions:
             np.nan if self.rho is None else float(self.rho[index]),
             bool(self.first[index]),
             int(self.stream[index]),
+            None if self.behavior_prob is None else float(self.behavior_prob[index]),
         )
 
     def __iter__(self) -> Iterator[Transition]:

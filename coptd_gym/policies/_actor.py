@@ -6,9 +6,9 @@ import numpy as np
 
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
-from coptd_gym.policies._choices import ActionIndex, Choices, draw, is_countable
-from coptd_gym.policies._pair import DensityPair
-from coptd_gym.policies._sb3 import adapted
+from coptd_gym.policies._actions import ActionIndex, is_countable
+from coptd_gym.policies._choices import Choices, draw
+from coptd_gym.policies._density_pair import DensityPair
 
 
 class Actor:
@@ -21,7 +21,7 @@ class Actor:
         if is_countable(space):
             self._choices = Choices(role, policy, ActionIndex(space), observation_space)
         else:
-            self._pair = DensityPair(adapted(policy), None, space, role)
+            self._pair = DensityPair(policy, None, space, role)
 
     def probs(self, observations: Any) -> Array:
         """Of every discrete action."""

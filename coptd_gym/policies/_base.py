@@ -1,15 +1,14 @@
 """What every policy offers, and how the arrays and functions inside policies are read."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from coptd_gym import _checks
+from coptd_gym._batching import Batcher, copied
 from coptd_gym._checks import Array
-
-_PROBE_ROWS = 7
+from coptd_gym.policies._outputs import Plain, plain
 
 
 class Policy:
@@ -35,19 +34,18 @@ class Policy:
 class StateFunction:
     """A constant vector, a table with a row per state, or a function of the observation.
 
-    Arrays are read live. A function is given whole batches once it has shown that it answers a
-    batch as it answers each row, or that it takes nothing but batches.
+    Arrays are read live. A function is given whole batches where that changes no answer.
     """
 
     def __init__(self, source: Any, first_state: int = 0) -> None:
         self.source = source
         self.first_state = first_state
         self.is_table = not callable(source)
-        self._takes_batches: bool | None = None
+        self._batcher = Batcher(Plain(source))
 
     def __call__(self, obs: Any) -> Any:
         if not self.is_table:
-            return self.source(obs)
+            return plain(self.source(obs))
         return self.source if self.source.ndim <= 1 else self.source[self._row(obs)]
 
     def many(self, observations: Sequence[Any] | Array) -> Any:
@@ -60,17 +58,11 @@ class StateFunction:
                 self._row(rows.min())
                 self._row(rows.max())
                 return self.source[rows - self.first_state]
-        elif isinstance(observations, np.ndarray):
-            if self._takes_batches is None and len(observations) > 1:
-                self._takes_batches = _answers_batches(self.source, observations[:_PROBE_ROWS])
-            if self._takes_batches:
-                result = np.asarray(self.source(observations))
-                if result.shape[:1] == (len(observations),):
-                    return result
+        elif (answer := self._batcher.whole(observations)) is not None:
+            return answer
         if isinstance(observations, np.ndarray) and observations.ndim == 1:
             observations = observations.tolist()
-        # Copies, since a function may hand back one array every time.
-        return [_copied(self(obs)) for obs in observations]
+        return [copied(self(obs)) for obs in observations]
 
     def _row(self, obs: Any) -> Any:
         shape = self.source.shape[:-1]
@@ -130,27 +122,14 @@ def array_or_function(name: str, source: Any) -> Any:
     return _checks.floats(name, source)
 
 
-def _copied(result: Any) -> Any:
-    return result.copy() if isinstance(result, np.ndarray | list) else result
+class UnknownMaskError(ValueError):
+    """A policy keeps to action masks, and there is none for an observation."""
 
 
-def _answers_batches(function: Callable[[Any], Any], rows: Array) -> bool:
-    whole = _tried(lambda: function(rows.copy()))
-    if whole is None or whole.shape[:1] != (len(rows),):
-        return False
-    singles = rows.tolist() if rows.ndim == 1 else rows
-    each = _tried(lambda: [_copied(function(row)) for row in singles])
-    if each is None or each.ndim > 2:  # it was written for batches alone
-        return whole.ndim == 2
-    # With as many rows as outputs, a transposed answer could pass for a right one.
-    ambiguous = whole.ndim == 2 and whole.shape == whole.T.shape and np.allclose(whole, whole.T)
-    return whole.shape == each.shape and np.allclose(whole, each, 1e-4) and not ambiguous
-
-
-def _tried(call: Callable[[], Any]) -> Array | None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            return np.array(call(), float)
-        except Exception:  # whatever it raises, it does not take that kind of input
-            return None
+def required_mask(mask: Array | None) -> Array:
+    if mask is None:
+        raise UnknownMaskError(
+            "There is no action mask here. Give the mask as a function of the observation, "
+            "such as Masked(policy, env.unwrapped.action_mask)."
+        )
+    return mask

@@ -1,73 +1,30 @@
 """A policy bound to finitely many actions, with its probabilities checked."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from coptd_gym import _observations
+from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym._errors import SupportError
+from coptd_gym._labels import Labels
 from coptd_gym._observations import Space
+from coptd_gym.policies._actions import ActionIndex
 from coptd_gym.policies._base import Policy, Probabilities
 from coptd_gym.policies._continuous import Gaussian
+from coptd_gym.policies._deterministic import Deterministic
 from coptd_gym.policies._discrete import prepare
+from coptd_gym.policies._outputs import plain
 from coptd_gym.policies._sb3 import adapted
 
-MAX_ACTIONS = 2**16
 _ROUNDING = 1e-5  # enough for a float32 softmax
-
-
-def is_countable(space: Space) -> bool:
-    """Whether the actions are few enough to give each its probability."""
-    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
-        return False
-    low, high, _ = _observations.flat_bounds(space)
-    return math.prod((high - low + 1).tolist()) <= MAX_ACTIONS
 
 
 def has_log_prob(policy: Any) -> bool:
     return callable(getattr(policy, "log_prob", None))
-
-
-class ActionIndex:
-    """Numbers the actions of a space from 0; MultiDiscrete ones in row-major order."""
-
-    def __init__(self, space: Space) -> None:
-        low, high, _ = _observations.flat_bounds(space)
-        self.space = space
-        self.low = low.astype(np.int64)
-        self.sizes = tuple((high - low + 1).astype(int).tolist())
-        self.n = math.prod(self.sizes)
-        self._first = int(low[0]) if isinstance(space, spaces.Discrete) else None
-
-    def action(self, index: int) -> Any:
-        return self.actions(np.array([index]))[0] if self._first is None else index + self._first
-
-    def actions(self, indices: Array) -> Array:
-        parts = np.stack(np.unravel_index(indices, self.sizes), axis=1) + self.low
-        return parts.reshape(len(indices), *self.space.shape or ()).astype(self.space.dtype)
-
-    def index(self, action: Any) -> int:
-        if self._first is not None and isinstance(action, int | np.integer):
-            index = int(action) - self._first
-            if 0 <= index < self.n:
-                return index
-        return int(self.indices([action])[0])
-
-    def indices(self, actions: Any) -> Array:
-        rows = np.asarray(actions).reshape(len(actions), -1)
-        valid = np.zeros(len(rows), bool)
-        if rows.dtype.kind in "biuf" and rows.shape[1] == len(self.sizes):
-            rows = rows - self.low
-            valid = ((rows >= 0) & (rows < self.sizes) & (rows == np.floor(rows))).all(axis=1)
-        if not valid.all():
-            raise ValueError(
-                f"The action {actions[int(np.argmin(valid))]!r} is not in {self.space}. Check "
-                "that the actions and the policy belong to this environment."
-            )
-        return np.asarray(np.ravel_multi_index(tuple(rows.astype(np.int64).T), self.sizes))
 
 
 class Choices:
@@ -79,6 +36,8 @@ class Choices:
         self.role, self.actions = role, actions
         self.source = probabilities_of(policy, actions, observation_space)
         self.constant: list[float] | None = None
+        is_named = isinstance(observation_space, Labels) and self.source.is_table
+        self._row_of = getattr(observation_space, "numbers", None) if is_named else None
         if self.source.is_fixed:
             table = self.source.source
             if table.shape == (len(actions.sizes), max(actions.sizes)) != (1, actions.n):
@@ -103,19 +62,28 @@ class Choices:
         if self.source.is_fixed:
             return list(probs)
         try:
-            if len(probs) == self.actions.n and min(probs) >= 0 and abs(sum(probs) - 1) < 1e-12:
+            if (
+                not isinstance(probs, dict)
+                and len(probs) == self.actions.n
+                and min(probs) >= 0
+                and abs(sum(probs) - 1) < 1e-12
+            ):
                 return list(probs)
         except (TypeError, ValueError):
             pass  # the full check says what is wrong
         return list(self._checked([raw])[0].tolist())
 
     def many(self, observations: Any, masks: Any = None) -> Array:
+        if self._row_of:  # a table's rows are the named states, in sorted order
+            observations = np.array([self._row_of[obs] for obs in observations])
         raw = self.source.batch(observations, masks if self.source.reads_info else None)
         return np.asarray(raw) if self.source.is_fixed else self._checked(raw)
 
     def _joint(self, parts: Any) -> Any:
         """The joint probabilities, if `parts` has one vector for each part of the action."""
         sizes = self.actions.sizes
+        if isinstance(parts, Mapping):
+            parts = [parts[key] for key in sorted(parts)]
         if np.isscalar(parts) or [np.size(part) for part in parts] != list(sizes):
             return parts
         joint = np.ones(1)
@@ -123,9 +91,31 @@ class Choices:
             joint = np.outer(joint, self._checked([part], size)[0]).ravel()
         return joint
 
+    def _as_probabilities(self, rows: Any) -> Any:
+        """From actions, dicts of action → probability, or a vector for each part of an action."""
+        actions = self.actions
+        if isinstance(rows, np.ndarray) and rows.ndim == 1 and rows.dtype.kind in "biu":
+            return one_hot(actions.named(rows), actions.n)
+        found = []
+        for row in rows:
+            if isinstance(row, Mapping) and not isinstance(actions.space, spaces.Dict):
+                weights = _checks.floats(f"The {self.role}'s probabilities", list(row.values()))
+                taken = [action for action, weight in zip(row, weights, strict=True) if weight != 0]
+                row = np.bincount(
+                    actions.named(taken or list(row)),
+                    weights[weights != 0] if taken else weights,
+                    actions.n,
+                )
+            elif _is_action(row, actions):
+                row = one_hot(actions.named([np.asarray(row).item()]), actions.n)[0]
+            elif len(actions.sizes) > 1 or isinstance(row, Mapping):
+                row = self._joint(row)
+            found.append(row)
+        return found
+
     def _checked(self, rows: Any, n: int | None = None) -> Array:
-        if n is None and len(self.actions.sizes) > 1 and not _is_matrix(rows):
-            rows = [self._joint(row) for row in rows]
+        if n is None and not _is_matrix(rows):
+            rows = self._as_probabilities(rows)
         n = n or self.actions.n
         if not _is_matrix(rows) or np.shape(rows)[1] != n:
             raise ValueError(
@@ -142,6 +132,17 @@ def normalized(role: str, probs: Array) -> Array:
     if bad.any():
         raise ValueError(f"The {role}'s probabilities {_fault(probs[np.argmax(bad)])}")
     return probs / totals
+
+
+def one_hot(indices: Array, n: int) -> Array:
+    return np.asarray(indices[:, None] == np.arange(n), float)
+
+
+def _is_action(result: Any, actions: ActionIndex) -> bool:
+    """A lone float is more likely a probability given by mistake, unless actions are floats."""
+    kinds = "biuUf" if isinstance(actions.space, Labels) else "biuU"
+    is_single = np.isscalar(result) or getattr(result, "shape", None) == ()
+    return is_single and np.asarray(result).dtype.kind in kinds
 
 
 def _is_matrix(rows: Any) -> bool:
@@ -164,20 +165,40 @@ class _Enumerated:
 
     def __init__(self, policy: Any, actions: ActionIndex) -> None:
         self.policy = policy
-        self.actions = [actions.action(index) for index in range(actions.n)]
+        self.actions = [actions.spelled(index) for index in range(actions.n)]
 
     def __call__(self, obs: Any) -> list[float]:
-        return [math.exp(np.sum(self.policy.log_prob(obs, action))) for action in self.actions]
+        return [
+            math.exp(np.sum(plain(self.policy.log_prob(obs, action)))) for action in self.actions
+        ]
+
+
+class _Certain(Probabilities):
+    def __init__(self, policy: Deterministic, actions: ActionIndex) -> None:
+        super().__init__(policy.fn)
+        self._actions = actions
+
+    def one(self, obs: Any, mask: Array | None = None) -> Any:
+        return self.batch([obs])[0]
+
+    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+        return one_hot(self._actions.named(self.many(observations)), self._actions.n)
 
 
 def probabilities_of(policy: Any, actions: ActionIndex, space: Space | None) -> Probabilities:
     policy = adapted(policy)
     if isinstance(policy, Gaussian):
         raise ValueError(f"Gaussian needs continuous actions, and these are {actions.space}.")
+    if isinstance(policy, Deterministic):
+        return _Certain(policy, actions)
     defines_probs = getattr(type(policy), "probs", Policy.probs) is not Policy.probs
     if has_log_prob(policy) and not defines_probs:
         policy = _Enumerated(policy, actions)
-    elif len(actions.sizes) > 1 and isinstance(policy, list | tuple) and not _is_matrix(policy):
+    elif (
+        len(actions.sizes) > 1
+        and isinstance(policy, list | tuple | dict)
+        and not _is_matrix(policy)
+    ):
         policy = _Constant(policy)  # one vector for each part, of different lengths
     return prepare(policy, actions.n, int(space.start) if isinstance(space, spaces.Discrete) else 0)
 
@@ -197,7 +218,7 @@ def check_support(behavior: Any, target: Any, actions: ActionIndex, observations
         row, index = uncovered[0]
         where = "" if observations is None else f" at observation {observations[row]!r:.80}"
         raise SupportError(
-            f"The target takes action {actions.action(int(index))}{where}, and the behavior "
+            f"The target takes action {actions.spelled(int(index))!r}{where}, and the behavior "
             "never does, so the data cannot show what follows it. Give the behavior some "
             "probability for that action."
         )

@@ -7,10 +7,13 @@ import numpy as np
 import scipy
 from gymnasium import spaces
 
-from coptd_gym import _checks
+from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
+from coptd_gym._observations import Space
 from coptd_gym.policies._base import Policy, StateFunction, array_or_function
+from coptd_gym.policies._outputs import plain
 
+INSIDE = 1 - 1e-6  # tanh rounds to 1 in float32, where its density has no value
 NO_DENSITY = (
     "A deterministic policy over continuous actions has no density: the behavior never takes "
     "exactly its action, so every ratio would be zero. Give it to evaluate as Deterministic(fn), "
@@ -42,7 +45,7 @@ class Gaussian(Policy):
         actions = _checks.floats("action", action).reshape(1, -1)
         return float(self._at([obs], actions.shape[1]).log_prob(actions, None)[0])
 
-    def _at(self, observations: Any, size: int | None) -> "Normals":
+    def _at(self, observations: Any, size: int | None) -> "Densities":
         mean, std = (
             _checks.floats(name, function.many(observations)).reshape(len(observations), -1)
             for name, function in (("mean", self._mean), ("std", self._std))
@@ -109,23 +112,45 @@ class PointMasses(Densities):
     def sample(self, rng: np.random.Generator) -> Any:
         return self.actions
 
+
+class Squashed(Densities):
+    """Normal draws, put through tanh and stretched over a box."""
+
+    knows_tails = False
+
+    def __init__(self, normals: Normals, box: spaces.Box) -> None:
+        low, high = box.low.ravel().astype(float), box.high.ravel().astype(float)
+        self._normals, self._middle, self._reach = normals, (low + high) / 2, (high - low) / 2
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return np.asarray(
+            self._middle + self._reach * np.tanh(self._normals.sample(rng)).clip(-INSIDE, INSIDE)
+        )
+
     def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
-        raise ValueError(NO_DENSITY)
+        unit = (actions - self._middle) / self._reach
+        inside = unit.clip(-INSIDE, INSIDE)
+        stretch = np.log((1 - inside**2) * self._reach).sum(axis=1)
+        logs = self._normals.log_prob(np.arctanh(inside), None) - stretch
+        return np.where((np.abs(unit) < 1).all(axis=1), logs, -np.inf)
 
 
 class UniformBox(Densities):
-    def __init__(self, space: Any, count: int) -> None:
-        if not (isinstance(space, spaces.Box) and space.is_bounded()):
+    """Over a bounded space, whose entries may be continuous or whole numbers."""
+
+    def __init__(self, space: Space, count: int) -> None:
+        self.low, self.high, self._is_whole = _observations.flat_bounds(space)
+        if not np.isfinite(self.high - self.low).all():
             raise ValueError(f"Uniform needs a bounded action space, got {space}. Use Gaussian.")
-        self.low, self.high = space.low.ravel().astype(float), space.high.ravel().astype(float)
-        self.count = count
+        self._widths, self.count = self.high - self.low + self._is_whole, count
 
     def sample(self, rng: np.random.Generator) -> Array:
-        return rng.uniform(self.low, self.high, (self.count, len(self.low)))
+        draws = rng.uniform(self.low, self.low + self._widths, (self.count, len(self.low)))
+        return np.where(self._is_whole, np.floor(draws), draws)
 
     def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
         inside = ((actions >= self.low) & (actions <= self.high)).all(axis=1)
-        return np.where(inside, -np.log(self.high - self.low).sum(), -np.inf)
+        return np.where(inside, -np.log(self._widths).sum(), -np.inf)
 
 
 class UserDensities(Densities):
@@ -133,11 +158,12 @@ class UserDensities(Densities):
 
     knows_tails = False
 
-    def __init__(self, policy: Any, observations: Any, shape: tuple[int, ...]) -> None:
-        self.policy, self.observations, self.shape = policy, observations, shape
+    def __init__(self, policy: Any, observations: Any, space: Space) -> None:
+        self.policy, self.observations, self.space = policy, observations, space
 
     def sample(self, rng: np.random.Generator) -> Array:
-        return np.array([np.ravel(self.policy.sample(obs, rng)) for obs in self.observations])
+        drawn = (plain(self.policy.sample(obs, rng)) for obs in self.observations)
+        return np.array([_observations.as_array(each).ravel() for each in drawn])
 
     def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
         if bounds is not None and np.any(
@@ -148,9 +174,10 @@ class UserDensities(Densities):
                 f"{type(self.policy).__name__}.log_prob cannot give the probability of that. "
                 "Pass the action as it was before clipping, or use Gaussian."
             )
-        pairs = zip(self.observations, actions, strict=True)
+        shaped = actions if self.space.shape is None else actions.reshape(-1, *self.space.shape)
+        pairs = zip(self.observations, _observations.restore_all(self.space, shaped), strict=True)
         result = np.array(
-            [np.sum(self.policy.log_prob(obs, row.reshape(self.shape))) for obs, row in pairs],
+            [np.sum(plain(self.policy.log_prob(obs, row))) for obs, row in pairs],
             float,
         )
         if not (result < np.inf).all():

@@ -1,6 +1,6 @@
 """Policies over discrete actions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ from coptd_gym.policies._base import (
     StateFunction,
     array_or_function,
     matching_mask,
+    required_mask,
 )
+from coptd_gym.policies._outputs import plain
+from coptd_gym.policies._sb3 import adapted
 
 
 class Uniform(Policy):
@@ -153,36 +156,47 @@ class _WithMask(Probabilities):
         self.is_table = inner.is_table and masks is not None and masks.is_table
 
     def one(self, obs: Any, mask: Array | None = None) -> Any:
-        return self._inner.one(obs, self._masks(obs) if self._masks else _required(mask))
+        return self._inner.one(obs, self._masks(obs) if self._masks else required_mask(mask))
 
     def batch(self, observations: Any, masks: Array | None = None) -> Any:
-        found = self._masks.many(observations) if self._masks else _required(masks)
+        found = self._masks.many(observations) if self._masks else required_mask(masks)
         return self._inner.batch(observations, found)
-
-
-def _required(mask: Array | None) -> Array:
-    if mask is None:
-        raise ValueError(
-            'There is no info["action_mask"] here. Give the mask as a function of the observation, '
-            "such as Masked(policy, env.unwrapped.action_mask)."
-        )
-    return mask
 
 
 def _shares(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+class _Spelled:
+    """One action's name, a dict of action → probability, or a dict from states to those."""
+
+    def __init__(self, policy: str | Mapping[Any, Any]) -> None:
+        self._policy = policy
+        self._by_state = isinstance(policy, Mapping) and all(
+            isinstance(each, str | Mapping) for each in policy.values()
+        )
+
+    def __call__(self, obs: Any) -> Any:
+        if not (self._by_state and isinstance(self._policy, Mapping)):
+            return self._policy
+        if obs not in self._policy:
+            raise ValueError(f"The policy has no entry for the state {obs!r:.80}. Give each one.")
+        return self._policy[obs]
+
+
 def prepare(policy: Any, n_actions: int, first_state: int) -> Probabilities:
     """The probabilities of anything that is accepted as a discrete policy."""
+    policy = adapted(policy)
     if isinstance(policy, Policy):
         return policy._prepared(n_actions, first_state)
     if callable(getattr(policy, "probs", None)):
         return Probabilities(policy.probs)
     if callable(policy):
         return Probabilities(policy)
+    if isinstance(policy, str | Mapping):
+        return Probabilities(_Spelled(policy))
     try:
-        table = np.array(policy, dtype=np.float64)
+        table = np.array(plain(policy), dtype=np.float64)
     except (TypeError, ValueError):
         table = np.array(np.nan)
     if table.ndim == 0:

@@ -5,12 +5,14 @@ from typing import Any, Protocol
 import numpy as np
 from gymnasium import spaces
 
-from coptd_gym import _observations
 from coptd_gym._checks import Array
-from coptd_gym._observations import Space
+from coptd_gym._observations import Space, restore_all
+from coptd_gym.policies._actions import ActionIndex, is_countable
+from coptd_gym.policies._binding import pair_up, required_target
 from coptd_gym.policies._choices import has_log_prob
+from coptd_gym.policies._deterministic import Deterministic
 from coptd_gym.policies._discrete import Uniform, prepare
-from coptd_gym.policies._pair import pair_up, required_target
+from coptd_gym.policies._per_row import PerRow
 from coptd_gym.policies._sb3 import adapted
 
 _ROWS_AT_ONCE = 2**16
@@ -29,31 +31,60 @@ class Logged(Protocol):
     def __len__(self) -> int: ...
 
 
-def policy_inputs(space: Space | None, rows: Array) -> Any:
-    """Logged observations in the form that policies were written for."""
-    if isinstance(space, spaces.Tuple | spaces.Dict):
-        return [_observations.restore(space, row) for row in rows]
-    return rows
-
-
 def action_space_of(log: Logged, policies: list[Any]) -> Space:
     """The log's own action space, or else the one that its actions and the policies imply."""
+    policies = [adapted(policy) for policy in policies if policy is not None]
+    for policy in policies:
+        _refuse_bare_rows(log, policy)
     if log.action_space is not None:
         return log.action_space
+    for policy in policies:
+        if isinstance(space := getattr(policy, "action_space", None), spaces.Space):
+            return space
     actions = log.action.reshape(len(log), -1)
-    policies = [adapted(policy) for policy in policies if policy is not None]
     if actions.dtype.kind == "f" and ((actions % 1).any() or any(map(has_log_prob, policies))):
         return _box_of(log.action)
+    low, high = (
+        np.minimum(actions.min(axis=0), 0).astype(np.int64),
+        actions.max(axis=0).astype(np.int64),
+    )
     if actions.shape[1] > 1:
-        return spaces.MultiDiscrete(actions.max(axis=0).astype(np.int64) + 1)
-    first = _observations.restore(log.observation_space, log.obs[0])
-    for policy in policies:
-        sizeless = isinstance(policy, Uniform) and policy.n_actions is None
-        if not (sizeless or has_log_prob(policy)):
-            size = np.size(prepare(policy, int(actions.max()) + 1, 0).one(first))
-            if size > 1:
-                return spaces.Discrete(size)
-    return spaces.Discrete(int(actions.max()) + 1)
+        return spaces.MultiDiscrete(high - low + 1, start=low)
+    size = next((n for each in policies if (n := _actions_of(each, log, int(high[0]) + 1)) > 1), 0)
+    if size and size == high[0] - actions.min() + 1:  # they may count from 1, or from −1
+        return spaces.Discrete(size, start=int(actions.min()))
+    return (
+        spaces.Discrete(size)
+        if size
+        else spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0]))
+    )
+
+
+def _actions_of(policy: Any, log: Logged, logged: int) -> int:
+    """How many probabilities the policy gives, or 0 if it does not show that."""
+    if isinstance(policy, PerRow):
+        return int(policy.matrix.shape[1])
+    sizeless = isinstance(policy, Uniform) and policy.n_actions is None
+    if sizeless or has_log_prob(policy) or isinstance(policy, Deterministic):
+        return 0
+    source = prepare(policy, logged, 0)
+    if source.is_fixed:
+        return int(source.source.shape[-1])
+    first = restore_all(log.observation_space, log.obs[:2])
+    return int(np.size(source.batch(first)[0]))
+
+
+def _refuse_bare_rows(log: Logged, policy: Any) -> None:
+    is_table = isinstance(policy, np.ndarray | list) and np.ndim(policy[:1]) == 2
+    if not is_table or len(policy) != len(log):
+        return
+    space = log.observation_space
+    states = space.n if isinstance(space, spaces.Discrete) else log.obs.max() + 1
+    if log.obs.size != len(log) or len(policy) != states:
+        raise ValueError(
+            f"The policy has a row for each of the log's {len(log):,} steps, but a bare table is "
+            "read as a row for each state. Pass PerRow(matrix)."
+        )
 
 
 def _box_of(actions: Array) -> Space:
@@ -71,18 +102,28 @@ def in_parts(count: int, width: int = 1) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def logged_ratios(log: Logged, target: Any, behavior: Any) -> Array:
-    space = action_space_of(log, [required_target(target), behavior])
-    pair = pair_up(behavior, target, log.observation_space, space)
-    probs = log.behavior_prob if behavior is None else None
-    return np.concatenate(
-        [
-            pair.many(
-                policy_inputs(log.observation_space, log.obs[part]),
-                None,
-                log.action[part],
-                None if probs is None else probs[part],
-            ).rho
-            for part in in_parts(len(log))
-        ]
+def logged_ratios(log: Logged, target: Any, behavior: Any) -> tuple[Array, Array]:
+    """Each step's importance ratio, and the behavior's probability in it."""
+    space, is_by_row = (
+        action_space_of(log, [required_target(target), behavior]),
+        isinstance(target, PerRow),
     )
+    pair = pair_up(behavior, None if is_by_row else target, log.observation_space, space)
+    given = log.behavior_prob if behavior is None else None
+    found = [
+        pair.many(
+            restore_all(log.observation_space, log.obs[part]),
+            None,
+            log.action[part],
+            None if given is None else given[part],
+        )
+        for part in in_parts(len(log))
+    ]
+    rho, probs = (
+        np.concatenate([getattr(each, name) for each in found]) for name in ("rho", "behavior_prob")
+    )
+    if is_by_row:
+        actions = ActionIndex(space) if is_countable(space) else None
+        matrix = target._for_log(len(log), actions)
+        rho = matrix[np.arange(len(log)), ActionIndex(space).indices(log.action)] / probs
+    return rho, probs

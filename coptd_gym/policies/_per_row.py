@@ -5,8 +5,9 @@ from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym.policies._actions import ActionIndex
 from coptd_gym.policies._base import Policy, Probabilities
-from coptd_gym.policies._choices import ActionIndex, normalized
+from coptd_gym.policies._choices import normalized
 
 
 class PerRow(Policy):

@@ -1,31 +1,47 @@
 """Whatever `evaluate` is given as its source, as a log."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import gymnasium as gym
+from gymnasium.vector import VectorEnv
 
-from coptd_gym.envs import make_env
-from coptd_gym.logs import Transitions
+from coptd_gym.envs import Env, make_env
+from coptd_gym.logs import FORMATS, Transitions
 from coptd_gym.policies import pair_up
-from coptd_gym.sources._collect import collect
-from coptd_gym.sources._minari import from_minari
+from coptd_gym.sources._collect import collect_in_parts, joined
+from coptd_gym.sources._minari import MinariDataset, from_minari
+from coptd_gym.sources._rows import SeenMasks, needs_masks, spaces_of
+
+Source: TypeAlias = Transitions | Env | VectorEnv | str | MinariDataset
+"""A log, a Minari dataset, an environment, a vector environment, or an environment's id."""
 
 
 def as_log(
-    source: Any, targets: list[Any], behavior: Any, steps: int, seed: int | None
-) -> Transitions:
+    source: Source, behavior: Any, targets: list[Any], steps: int, seed: int | None
+) -> tuple[Transitions, Any, list[Any]]:
+    """The log, and the same policies with the action masks that they need and a log lacks."""
     if isinstance(source, Transitions):
-        return source
+        return source, behavior, targets
     if type(source).__module__.startswith("minari."):
-        return from_minari(source)
-    if isinstance(source, str):
+        return from_minari(source), behavior, targets  # type: ignore[arg-type]
+    if isinstance(source, str) and Path(source).suffix.lower() not in FORMATS:
         with make_env(source) as env:
-            return as_log(env, targets, behavior, steps, seed)
-    if not isinstance(source, gym.Env):
+            return as_log(env, behavior, targets, steps, seed)
+    if not isinstance(source, gym.Env | VectorEnv):
         raise ValueError(
-            "source must be a single environment, its id, Transitions or a Minari dataset, got "
-            f"{source!r:.80}."
+            "source must be an environment, its id, Transitions or a Minari dataset, got "
+            f"{source!r:.80}. Read a file or a table with read_log first."
         )
     for target in targets:  # a bad one should not wait for the data
-        pair_up(behavior, target, source.observation_space, source.action_space)
-    return collect(source, behavior, steps, seed)
+        pair_up(behavior, target, *spaces_of(source))
+    masks = SeenMasks()
+    is_masked = any(needs_masks(each, source) for each in (behavior, *targets))
+    log = joined(
+        list(collect_in_parts(source, behavior, steps, seed, masks if is_masked else None))
+    )
+    return (
+        log,
+        masks.applied_to(behavior, source),
+        [masks.applied_to(each, source) for each in targets],
+    )

@@ -1,35 +1,52 @@
 """Minari datasets as logs."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym._observations import flattened
 from coptd_gym.logs import Transitions
 
 
-def from_minari(dataset: Any) -> Transitions:
+class MinariDataset(Protocol):
+    def iterate_episodes(self) -> Iterable[Any]: ...
+
+
+def from_minari(dataset: MinariDataset | str) -> Transitions:
     """The steps of a Minari dataset, or of the local one with this id.
 
-    If the episodes' infos hold `behavior_prob`, or the `ope` entry that our wrapper adds, the log
-    gets those probabilities.
+    >>> log = from_minari("lake/random-v0")  # doctest: +SKIP
+
+    Args:
+        dataset: a dataset, or the id of one on this machine.
+
+    Returns:
+        A log. If the episodes' infos hold `behavior_prob`, or the `ope` entry that our wrapper
+        adds, it has those probabilities.
+
+    Raises:
+        ValueError: if the dataset is empty.
+        ImportError: without the extra `minari`.
     """
     minari = _checks.import_extra("minari", "minari")
-    if isinstance(dataset, str):
-        dataset = minari.load_dataset(dataset)
-    limit = getattr(dataset.spec.env_spec, "max_episode_steps", None)
-    episodes = [
-        _columns(episode, limit) for episode in dataset.iterate_episodes() if len(episode.rewards)
-    ]
+    data: Any = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
+    limit = getattr(data.spec.env_spec, "max_episode_steps", None)
+    episodes = [_columns(episode) for episode in data.iterate_episodes() if len(episode.rewards)]
     if not episodes:
         raise ValueError("The Minari dataset is empty. Give at least one episode.")
+    # Minari also flags the last episode, which was cut only because the collection stopped.
+    lengths = [len(each["reward"]) for each in episodes]
+    episodes[-1]["truncated"][-1] &= lengths[-1] == limit or lengths[-1] >= max(
+        lengths[:-1], default=limit or 0
+    )
     names = set.intersection(*map(set, episodes))
     columns: Any = {name: np.concatenate([each[name] for each in episodes]) for name in names}
-    spaces = {"observation_space": dataset.observation_space, "action_space": dataset.action_space}
+    spaces = {"observation_space": data.observation_space, "action_space": data.action_space}
     return Transitions(**columns, **spaces, time_limit=limit)
 
 
@@ -39,31 +56,19 @@ def is_local_dataset(name: str) -> bool:
     return Path(root, name, "data").is_dir()
 
 
-def _columns(episode: Any, limit: int | None) -> dict[str, Array]:
-    observations, steps = _flat(episode.observations), len(episode.rewards)
-    truncated = np.array(episode.truncations, bool)
-    # Minari also flags an episode that was cut because the collection stopped.
-    truncated[-1] &= limit is None or steps >= limit
+def _columns(episode: Any) -> dict[str, Array]:
+    observations, steps = flattened(episode.observations), len(episode.rewards)
     columns = {
         "obs": observations[:-1],
-        "action": episode.actions,
+        "action": flattened(episode.actions),
         "reward": episode.rewards,
         "next_obs": observations[1:],
         "terminated": episode.terminations,
-        "truncated": truncated,
+        "truncated": np.array(episode.truncations, bool),
         "first": np.arange(steps) == 0,
     }
     infos = episode.infos or {}
     probs = infos.get("ope", infos).get("behavior_prob")
-    if probs is not None:
+    if probs is not None and np.isfinite(probs).all():
         columns["behavior_prob"] = np.asarray(probs)[-steps:]  # the reset's info comes first
     return columns
-
-
-def _flat(observations: Any) -> Array:
-    """Minari keeps a tuple or dict of arrays; a log keeps one flat row for each step."""
-    if isinstance(observations, Mapping):
-        observations = tuple(observations[key] for key in sorted(observations))
-    if isinstance(observations, tuple):
-        return np.hstack([part.reshape(len(part), -1) for part in map(_flat, observations)])
-    return np.asarray(observations)

@@ -5,6 +5,8 @@ from typing import Any
 
 from coptd_gym.agents import is_builtin_agent, pack
 from coptd_gym.logs import Transition
+from coptd_gym.policies import PolicyPair, pair_up, required_target
+from coptd_gym.sources import spaces_of
 
 
 def checked_estimators(estimators: Any) -> dict[str, Any]:
@@ -27,8 +29,19 @@ def checked_estimators(estimators: Any) -> dict[str, Any]:
     return dict(estimators)
 
 
+def pair_for(env: Any, behavior: Any, target: Any, only_keeps: bool) -> PolicyPair:
+    """Steps that are only kept for reports need no importance ratio."""
+    pair = pair_up(behavior, required_target(target), *spaces_of(env))
+    pair.needs_ratio = not only_keeps
+    if pair.needs_ratio:
+        pair.require_densities()
+    return pair
+
+
 def deliver(estimators: dict[str, Any], transitions: list[Transition]) -> None:
     """Give each transition to each estimator, once all the built-in ones have admitted them all."""
+    if not estimators:
+        return
     admitted, others = [], []
     for ahead, transition in enumerate(transitions):
         step = pack(transition)

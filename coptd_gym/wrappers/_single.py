@@ -1,20 +1,23 @@
 """Off-policy evaluation of one environment."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from coptd_gym._observations import snapshot
-from coptd_gym.agents import open_lane
-from coptd_gym.envs import resets_itself
+from coptd_gym._observations import any_member, restore, snapshot
+from coptd_gym.agents import Agent, open_lane
+from coptd_gym.envs import mask_reader, resets_itself
 from coptd_gym.logs import Transition
-from coptd_gym.policies import pair_up, required_target
-from coptd_gym.wrappers._delivery import checked_estimators, deliver
+from coptd_gym.policies import PolicyLike
+from coptd_gym.wrappers._delivery import checked_estimators, deliver, pair_for
+from coptd_gym.wrappers._live import LiveReports
 
 
-class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Feeds every step, with its ratio ρ, to estimators of a target policy.
+class OffPolicyEvaluationWrapper(
+    gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, LiveReports
+):
+    """Feeds every step, with its importance ratio, to estimators of a target policy.
 
     >>> import coptd_gym as cg
     >>> env = OffPolicyEvaluationWrapper(
@@ -24,29 +27,46 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
     >>> env.step(1)[-1]["ope"]
     {'action': 1, 'behavior_prob': 0.25, 'target_prob': 0.4, 'rho': 1.6}
 
-    `step()` lets the behavior act. `step(action)` takes the caller's action and asks `behavior`
-    for its probability; `step(action, behavior_prob=p)` takes that too, and `behavior` may be None.
+    Args:
+        env: any single environment.
+        behavior: the policy that acts. It may be None if each step is given `behavior_prob`.
+        target: the policy to judge.
+        estimators: agents by name; any object with `update(transition)` will do.
+        keep: how many of the latest steps to keep for `log` and `report`.
+
+    Raises:
+        ValueError: if a policy does not suit the environment, or there are estimators and a
+            continuous policy has no density.
+        SupportError: if the target takes an action that the behavior never does.
     """
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        behavior: Any = None,
-        target: Any = None,
-        estimators: Mapping[str, Any] | None = None,
+        behavior: PolicyLike | None = None,
+        target: PolicyLike | None = None,
+        estimators: Mapping[str, Agent] | None = None,
+        *,
+        keep: int = 0,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("For a vector environment, use VectorOffPolicyEvaluationWrapper.")
         # Without copies: the caller's own agents must be the ones that learn.
         gym.utils.RecordConstructorArgs.__init__(
-            self, behavior=behavior, target=target, estimators=estimators, _disable_deepcopy=True
+            self,
+            behavior=behavior,
+            target=target,
+            estimators=estimators,
+            keep=keep,
+            _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
         self.estimators = checked_estimators(estimators)
-        self._pair = pair_up(
-            behavior, required_target(target), env.observation_space, env.action_space
-        )
+        self._keep_steps(keep, target)
+        self._pair = pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
         self._resets_itself = resets_itself(env)
+        self._mask_of = mask_reader(env, self._pair.reads_masks)
+        self._idle_action = restore(env.action_space, any_member(env.action_space))
         self._obs: Any = None
         self._mask: Any = None
         self._lane: Any = None
@@ -60,41 +80,95 @@ class OffPolicyEvaluationWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.Reco
         obs, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._pair.seed(seed)
-        self._obs, self._mask = snapshot(obs), info.get("action_mask")
-        self._first, self._ended = True, False
-        return obs, info
+        return obs, self._begin(obs, info)
 
     def sample_action(self) -> Any:
         """An action of the behavior at the present observation."""
         if self._obs is None:
             raise gym.error.ResetNeeded("Call reset() before sample_action().")
+        if self._ended and self._resets_itself:
+            return snapshot(self._idle_action)
         return self._pair.one(self._obs, self._mask, None, None)[0]
 
     def step(
         self, action: Any = None, behavior_prob: float | None = None
-    ) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        obs, first, filler, lane = self._obs, self._first, self._ended, self._lane
-        if obs is None or (filler and not self._resets_itself):
-            raise gym.error.ResetNeeded("Call reset() first, and again after each episode's end.")
-        action, given, prob, target_prob, rho = self._pair.one(
-            obs, self._mask, action, behavior_prob
-        )
+    ) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Take a step, and feed it to the estimators.
+
+        Args:
+            action: by default, the behavior draws one.
+            behavior_prob: the probability with which you chose it; by default, `behavior`'s.
+
+        Returns:
+            What the environment returns. `info["ope"]` holds the action, its probability under
+            each policy, and their ratio `rho`.
+        """
+        obs, mask, first, lane = self._obs, self._mask, self._first, self._lane
+        if obs is None or self._ended:
+            return self._step_that_resets(action)
+        action, given, prob, target_prob, rho = self._pair.one(obs, mask, action, behavior_prob)
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         after = self._obs = snapshot(next_obs)
-        self._mask, self._ended = info.get("action_mask"), terminated or truncated
+        self._ended = terminated or truncated
+        if self._pair.reads_masks and not terminated:
+            self._mask = self._mask_of(info)
         self._first = True  # until the step is delivered: traces must not bridge a refused one
-        if not filler:
-            is_open = lane is not None and lane.estimators == self.estimators
-            if not (is_open and lane.carry(obs, reward, after, terminated, truncated, rho, first)):
-                deliver(
-                    self.estimators,
-                    [Transition(obs, action, reward, after, terminated, truncated, rho, first)],
+        is_open = lane is not None and lane.estimators == self.estimators
+        if not (
+            is_open and lane.carry(obs, reward, after, terminated, truncated, rho, first, prob)
+        ):
+            deliver(
+                self.estimators,
+                [
+                    Transition(
+                        obs, action, reward, after, terminated, truncated, rho, first, 0, prob
+                    )
+                ],
+            )
+            self._lane = lane if is_open else open_lane(self.estimators)
+        self._first = False
+        if self._kept.maxlen:
+            self._kept.append(
+                (
+                    obs,
+                    snapshot(action),
+                    reward,
+                    after,
+                    terminated,
+                    truncated,
+                    rho,
+                    first,
+                    0,
+                    prob,
+                    mask,
                 )
-                self._lane = lane if is_open else open_lane(self.estimators)
-            self._first = False
+            )
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
+
+    def _step_that_resets(
+        self, action: Any
+    ) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Under `Autoreset`, the step after an end is no transition, and no policy is asked."""
+        if self._obs is None or not self._resets_itself:
+            raise gym.error.ResetNeeded("Call reset() first, and again after each episode's end.")
+        obs, reward, terminated, truncated, info = self.env.step(
+            self._idle_action if action is None else action
+        )
+        return obs, reward, terminated, truncated, self._begin(obs, info)
+
+    def _begin(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
+        """The info gets a placeholder, since recorders need the same keys at a reset as
+        at a step.
+        """
+        self._obs, self._mask = snapshot(obs), self._mask_of(info)
+        self._first, self._ended = True, False
+        ones = dict.fromkeys(("behavior_prob", "target_prob", "rho"), 1.0)
+        return {**info, "ope": {"action": snapshot(self._idle_action), **ones}}
+
+    def _waiting(self) -> Iterable[tuple[Any, Any]]:
+        return [(self._obs, self._mask)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_lane": None}  # it cannot be pickled, and opens again by itself

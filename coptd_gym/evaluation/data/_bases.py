@@ -6,9 +6,10 @@ import numpy as np
 import scipy
 
 from coptd_gym._checks import Array
+from coptd_gym._observations import restore_all
 from coptd_gym.evaluation.data._prepared import PreparedLog
 from coptd_gym.features import Features, kmeans, safe_encode, spacing
-from coptd_gym.policies import in_parts, policy_inputs
+from coptd_gym.policies import in_parts
 
 _SAMPLE = 8000
 
@@ -44,7 +45,7 @@ class GivenBasis:
 
     def __init__(self, data: PreparedLog, features: Features, limit: int) -> None:
         inputs = (
-            policy_inputs(data.log.observation_space, data.observations[part])
+            restore_all(data.log.observation_space, data.observations[part])
             for part in in_parts(len(data.points))
         )
         matrix = scipy.sparse.vstack(

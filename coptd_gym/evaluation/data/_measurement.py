@@ -99,3 +99,9 @@ def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Meas
         sum(abs(weight) * part.bias for weight, part in pairs),
         {name: sum(w * part.shifts.get(name, 0.0) for w, part in pairs) for name in names},
     )
+
+
+def effective_sample_size(weights: Array) -> float:
+    """How many equally weighted steps the weighted ones are worth."""
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights), posinf=0.0))

@@ -11,7 +11,7 @@ from coptd_gym import _columns
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
 from coptd_gym.evaluation.data._scales import standardized
-from coptd_gym.logs import Transitions
+from coptd_gym.logs import Runs, Transitions, ends_by_the_clock
 from coptd_gym.policies import ActionIndex, is_countable
 
 _BLOCKS = 400
@@ -26,6 +26,7 @@ class PreparedLog:
         observations: what a policy sees at each point.
         points: the state at each point: its observation, and `history` earlier steps.
         states: a number for each point if states repeat enough to be counted, else None.
+        has_clock: whether episodes end at a fixed step, so that the time is part of the state.
         resets: the steps that follow a reset, and so are a sample of the start states.
         action: each step's action as an index, or None where actions cannot be listed.
     """
@@ -38,21 +39,20 @@ class PreparedLog:
         self.steps, self.history, self.action_space = len(log), history, action_space
         self.actions = ActionIndex(action_space) if is_countable(action_space) else None
         self.action = self.actions.indices(log.action) if self.actions else None
-        self.ended = log.terminated | log.truncated
-        self.start = log.first | np.append(True, self.ended[:-1] | (np.diff(log.stream) != 0))
-        last = np.append(self.start[1:], True)
-        self._loose = np.flatnonzero(last & ~log.terminated)
+        runs = Runs(log)
+        self.ended, self.start, self.time = runs.ended, runs.start, runs.time()
+        self.first_steps, self.last_steps, self.lengths = runs.firsts, runs.lasts, runs.lengths
+        # With no reset at all, the steps after gaps are the only starts there are.
+        self.resets = runs.firsts[runs.from_reset] if runs.from_reset.any() else runs.firsts
+        self._loose = runs.lasts[~log.terminated[runs.lasts]]
         self.observations = np.concatenate([log.obs, log.next_obs[self._loose]])
-        self.after = np.arange(self.steps) + ~last
+        self.after = np.arange(self.steps) + ~np.append(self.start[1:], True)
         self.after[self._loose] = self.steps + np.arange(len(self._loose))
-        self.first_steps, self.last_steps = np.flatnonzero(self.start), np.flatnonzero(last)
-        self.lengths = self.last_steps - self.first_steps + 1
-        self.time = np.arange(self.steps) - np.repeat(self.first_steps, self.lengths)
-        self.resets = self.first_steps
         self.episodes = int(self.ended.sum())
-        self.time_limit = log.time_limit or self._implied_limit()
+        self.has_clock = bool(len(ends_by_the_clock(log, runs)))
+        self.time_limit = int(self.lengths.max()) if self.has_clock else log.time_limit
         self.block = self._blocks()
-        self.points = self._with_history() if history else self.observations
+        self.points = self._with_history() if history or self.has_clock else self.observations
         self.states = self._states()
 
     @functools.cached_property
@@ -76,15 +76,17 @@ class PreparedLog:
         """The sum in each block of values that belong to `steps`."""
         return np.bincount(self.block[steps], values, self.block[-1] + 1)
 
-    def start_terms(self, values: Array) -> Array:
-        """The error terms of a mean over the start states, from a value for each reset."""
+    def start_terms(self, values: Array, starts: Array) -> Array:
+        """The error terms of a mean over start states, from a value for each of those steps."""
         count = len(values)
         return self.by_block(
-            (values - values.mean()) / np.sqrt(max(count * (count - 1), 1)), self.resets
+            (values - values.mean()) / np.sqrt(max(count * (count - 1), 1)), starts
         )
 
     def earlier(self, lag: int) -> tuple[Array, Array]:
-        """For each point, the step `lag` before it or else its episode's first, and if it exists."""
+        """For each point, the step `lag` before it or else its episode's first, and if it
+        exists.
+        """
         position = np.append(np.arange(self.steps), self._loose + 1)
         time = np.append(self.time, self.time[self._loose] + 1)
         return position - np.minimum(lag, time), time >= lag
@@ -96,14 +98,9 @@ class PreparedLog:
         for lag in range(1, self.history + 1):
             step, exists = self.earlier(lag)
             columns += [columns[0][step], actions.reshape(self.steps, -1)[step] * exists[:, None]]
+        if self.has_clock:
+            columns.append(np.append(self.time, self.time[self._loose] + 1)[:, None])
         return np.hstack(columns)
-
-    def _implied_limit(self) -> int | None:
-        """The longest episode's length, if that is where episodes get cut."""
-        cut = self.lengths[self.log.truncated[self.last_steps]]
-        longest = int(self.lengths.max())
-        at_longest = len(cut) and np.mean(cut == longest) >= 0.5
-        return longest if at_longest or (len(cut) and not self.log.terminated.any()) else None
 
     def _blocks(self) -> Array:
         """Runs of steps taken as independent: whole episodes, unless those are too few."""
@@ -117,12 +114,12 @@ class PreparedLog:
         rows = self.points.reshape(len(self.points), -1)
         whole = rows.dtype.kind != "f" or not (rows[:1000] % 1).any()
         is_numbered = (
-            whole and rows.shape[1] == 1 and not isinstance(self.log.observation_space, spaces.Box)
+            whole
+            and self.observations[0].size == 1
+            and not isinstance(self.log.observation_space, spaces.Box)
         )
-        states = np.zeros(len(rows), np.int64)
-        for column in rows.T:
-            values, codes = np.unique(column, return_inverse=True)
-            distinct, states = np.unique(states * len(values) + codes, return_inverse=True)
-            if not is_numbered and len(distinct) > self.steps / (5 if whole else 50):
-                return None
-        return states
+        most = np.inf if is_numbered else self.steps / (5 if whole else 50)
+        if _columns.numbered(rows[:, 0]).max() >= most:  # spares continuous states the full count
+            return None
+        states = _columns.numbered(rows)
+        return states if states.max() < most else None

@@ -1,5 +1,6 @@
 """What a target would do at each logged observation, and each step's importance ratio ρ."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -7,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from coptd_gym._checks import Array
+from coptd_gym._observations import restore_all
 from coptd_gym.evaluation.data._bases import GaussianBasis
 from coptd_gym.evaluation.data._prepared import PreparedLog
 from coptd_gym.policies import (
     Actor,
+    NoRatioError,
     PerRow,
     check_support,
     checked_taken,
-    has_density,
     in_parts,
-    policy_inputs,
 )
 
 _LEAST_SHARE = 0.03  # of a uniform probability, where the behavior is estimated
@@ -73,24 +74,29 @@ class TargetActions:
             self._listed = _Rows(data, policy)
         else:
             self.actor = Actor("target", policy, log.observation_space, data.action_space)
-            self._listed = _Listed(data, self.actor) if data.actions else None
+            if data.actions:
+                self._listed = _Listed(data, self.actor)
+            else:  # a faulty policy should not wait for a model to be trained
+                some = restore_all(log.observation_space, log.obs[:: 1 + data.steps // 500])
+                self.actor.sample(some, np.random.default_rng(0))
         if self._listed is not None:
             self.taken = self._listed.taken
             self._check_support(data)
             self.rho = None if behavior.taken is None else self.taken / behavior.taken
         elif behavior.is_estimated:
             self.rho = logged_rho
-        elif has_density(policy) and (behavior.policy is None or has_density(behavior.policy)):
+        else:
             described = dataclasses.replace(log, action_space=data.action_space)
-            self.rho = described.for_target(policy, behavior.policy).rho
+            with contextlib.suppress(NoRatioError):
+                self.rho = described.for_target(policy, behavior.policy).rho
 
     @functools.cached_property
     def probs(self) -> Array | None:
         return None if self._listed is None else self._listed.everywhere()
 
-    def probs_at(self, steps: slice) -> Array:
+    def probs_at(self, points: Array | slice) -> Array:
         assert self._listed is not None
-        return self._listed.at(steps)
+        return self._listed.at(points)
 
     def rho_is_plausible(self) -> bool:
         """ρ averages 1 if the behavior's probabilities are right and it covers the target."""
@@ -137,7 +143,7 @@ class _Listed:
             )
         self.has_zeros = self._table is None or not self._table.all()
 
-    def at(self, points: slice) -> Array:
+    def at(self, points: Array | slice) -> Array:
         return self._ask(points) if self._table is None else self._table[self._row[points]]
 
     def everywhere(self) -> Array | None:
@@ -148,7 +154,7 @@ class _Listed:
         is_numbered = self._data.states is not None and rows.size == len(rows)
         if space is None and is_numbered and not (rows % 1).any():
             rows = rows.reshape(-1).astype(np.int64)  # state numbers from a column of floats
-        return self._actor.probs(policy_inputs(space, rows))
+        return self._actor.probs(restore_all(space, rows))
 
 
 class _Rows:
@@ -159,7 +165,7 @@ class _Rows:
         self._covers_points = len(data.points) == data.steps
         self.taken = self._matrix[np.arange(data.steps), data.action]
 
-    def at(self, points: slice) -> Array:
+    def at(self, points: Array | slice) -> Array:
         return np.asarray(self._matrix[points])
 
     def everywhere(self) -> Array | None:

@@ -4,7 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from coptd_gym.evaluation.data import Finding, Measurement, too_coarse, weighted_sum
+from coptd_gym.evaluation.data import (
+    Finding,
+    Measurement,
+    PreparedLog,
+    logged_mean,
+    logged_total,
+    too_coarse,
+    weighted_sum,
+)
 from coptd_gym.evaluation.methods import MethodResult
 
 _COUNTS = 0.1  # the weight from which a method is named as part of the answer
@@ -58,18 +66,50 @@ def combined(results: dict[str, MethodResult]) -> tuple[str, MethodResult]:
     return "+".join(used), dataclasses.replace(lead, quantities=quantities, behavior=behavior)
 
 
-def checked_against(own: MethodResult, check: MethodResult) -> MethodResult:
-    """An answer on the caller's features, widened to hold that of the default method."""
-    quantities = {
-        name: _reaching(each, check.quantities[name]) for name, each in own.quantities.items()
-    }
-    coarse = too_coarse(quantities)
-    kept = [each for each in (*own.findings, *check.findings) if "too coarse" not in each.message]
-    return dataclasses.replace(
-        own, quantities=quantities, findings=list(dict.fromkeys(kept)) + coarse
+def no_answer(data: PreparedLog, gamma: float) -> MethodResult:
+    """Unknown, with the behavior's own figures as the guess."""
+    logged = {"average_reward": logged_mean(data)}
+    if data.episodes:
+        discounts = {"discounted_return": gamma, "episode_return": 1.0}
+        logged = {
+            name: logged_total(data, data.log.reward, each) for name, each in discounts.items()
+        } | logged
+    unknown, nothing = (
+        {name: each._replace(bias=np.inf) for name, each in logged.items()},
+        np.zeros(data.steps),
+    )
+    return MethodResult(
+        unknown, logged, nothing, nothing, np.inf, np.inf, [], predicted_behavior=np.nan
     )
 
 
-def _reaching(own: Measurement, check: Measurement) -> Measurement:
-    spread = max(check.half_width() - own.noise(), 0)
-    return own._replace(bias=max(own.bias, abs(own.value - check.value) + spread))
+def reaching(
+    own: MethodResult, other: MethodResult, finding: Finding | None = None
+) -> MethodResult:
+    """A result with intervals that hold those of another, and with a warning that says why."""
+    quantities = {
+        name: _widened(each, other.quantities[name]) for name, each in own.quantities.items()
+    }
+    findings = [
+        *own.findings,
+        *filter(None, [finding]),
+        *(each for each in other.findings if each.unknown),
+    ]
+    return dataclasses.replace(own, quantities=quantities, findings=list(dict.fromkeys(findings)))
+
+
+def checked_against(own: MethodResult, check: MethodResult) -> MethodResult:
+    """An answer on the caller's features, widened to hold that of the default method."""
+    result = reaching(own, check)
+    kept = [
+        each for each in (*result.findings, *check.findings) if "too coarse" not in each.message
+    ]
+    return dataclasses.replace(
+        result, findings=[*dict.fromkeys(kept), *too_coarse(result.quantities)]
+    )
+
+
+def _widened(own: Measurement, other: Measurement) -> Measurement:
+    _, low, high = other.estimate()
+    reach = max(high - own.value, own.value - low, abs(own.value - other.value) + own.noise())
+    return own._replace(bias=max(own.bias, reach - own.noise()) if reach < np.inf else np.inf)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from coptd_gym._checks import Array
-from coptd_gym.evaluation.data import CLOSER, QUANTITIES, Finding, PreparedLog, TargetActions
+from coptd_gym.evaluation.data import (
+    CLOSER,
+    QUANTITIES,
+    Finding,
+    PreparedLog,
+    TargetActions,
+    effective_sample_size,
+)
 from coptd_gym.evaluation.methods import MethodResult
-
-
-def effective_sample_size(weights: Array) -> float:
-    """How many equally weighted steps the weighted ones are worth."""
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights), posinf=0.0))
 
 
 def findings(data: PreparedLog, target: TargetActions, result: MethodResult) -> list[Finding]:
@@ -80,13 +80,17 @@ def _few_episodes(data: PreparedLog, target: TargetActions, result: MethodResult
 
 
 def _endless(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
-    longest = data.lengths.max()
-    if not data.episodes or data.time_limit is not None or 0 < result.length <= 2 * longest:
+    if not data.episodes or data.time_limit is not None:
         return None
+    longest, total = data.lengths.max(), result.quantities["episode_return"]
+    is_vague = result.rests_on_rho and total.bias > max(abs(total.value), 2 * total.noise())
+    if 0 < result.length <= 2 * longest and data.log.terminated.any() and not is_vague:
+        return None
+    is_near = (
+        0 < result.length < 100 * longest and data.log.terminated.any() and not result.rests_on_rho
+    )
     return Finding(
-        f"The target's episodes look far longer than any in the data ({longest:,} steps), and no "
+        f"The target's episodes may be far longer than any in the data ({longest:,} steps), and no "
         "time limit is known. If there is one, give it as the log's time_limit.",
-        ()
-        if 0 < result.length < 100 * longest and data.log.terminated.any()
-        else ("episode_return",),
+        () if is_near else ("episode_return",),
     )

@@ -31,7 +31,7 @@ class MethodResult:
         length: of the target's episodes.
         rests_on_rho: whether wrong behavior probabilities would make the answer wrong.
         values: Q, V and the next V, for the doubly robust baseline.
-        predicted_behavior: the behavior's quantities before any fitting to its logged ones.
+        predicted_behavior: its episode return, or else average reward, before any shift to fit.
         returns: gives those of simulated episodes.
         prediction_errors: some steps, and the errors in their predicted change of state.
     """
@@ -45,7 +45,8 @@ class MethodResult:
     findings: list[Finding]
     values: Array | None = None
     rests_on_rho: bool = False
-    predicted_behavior: dict[str, float] | None = None
+    note: str | None = None
+    predicted_behavior: float | None = None
     returns: Callable[[], Array] | None = None
     prediction_errors: tuple[Array, Array] | None = None
 

@@ -54,11 +54,14 @@ def fit(
     for (name, solution), errors, weights, starts in zip(
         solutions.items(), *residuals, strict=True
     ):
-        value, errors, *allowances = model.measured(solution, errors, weights)
-        terms = data.by_block(errors - errors.mean())
+        total = model.measured(solution, errors, weights)
+        terms = data.by_block(total.errors - total.errors.mean())
         if solution.from_reset:
-            terms += data.start_terms(starts[np.searchsorted(data.first_steps, data.resets)])
-        totals[name] = Measurement(value, terms, *allowances)  # type: ignore[arg-type]
+            terms += data.start_terms(
+                starts[np.searchsorted(data.first_steps, data.resets)], data.resets
+            )
+        bias = total.bias + solution.inexact * abs(total.value)
+        totals[name] = Measurement(total.value, terms, total.extra_variance, bias, total.shifts)
     uncorrected = {name: solution.value for name, solution in solutions.items()}
     shares = residuals.weights[-1] / residuals.weights[-1].sum()
     return Fit(totals, uncorrected, float(np.mean(delta**2 * model.weight)), shares, main)

@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     gamma: float
     pays: tuple[float, float]  # paid = pays[0] · reward + pays[1]
     from_reset: bool
+    inexact: float = 0.0  # the share of the value by which the solve itself may be off
 
 
 class Predictions(NamedTuple):

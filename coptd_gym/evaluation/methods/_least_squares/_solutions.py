@@ -6,6 +6,8 @@ from coptd_gym.evaluation.data import PreparedLog
 from coptd_gym.evaluation.methods._least_squares._model import Solution, StepModel
 
 _SPANS = 8  # of an episode's time, within which weights are averaged for the error terms
+_LONGEST_EXACT, _STAGES = 5000, 64
+_STAGING_ERROR = 0.005
 _EXTINCT = 1e-9
 _ALMOST_ONE = 1 - 1e-9
 
@@ -34,23 +36,30 @@ def _discounted(model: StepModel, gamma: float) -> list[Solution]:
 
 
 def _within(model: StepModel, limit: int) -> list[Solution]:
-    """Of rewards, and of steps, over at most `limit` steps."""
-    spans, forwards = min(_SPANS, limit), model.step.T
+    """Of rewards, and of steps, over at most `limit` steps.
+
+    A long limit is cut into stages of random length with that total on average, each one solve.
+    """
+    stages = limit if limit <= _LONGEST_EXACT else _STAGES
+    stay, spans, forwards = 1 - stages / limit, min(_SPANS, stages), model.step.T
+    solve = model.solver(stay) if stay else lambda b, transposed=False: b
     visits, here = np.zeros((spans, len(model.start))), model.start
     alive: list[float] = []
-    while len(alive) < limit and _EXTINCT < np.abs(here).sum() < np.inf:
-        visits[len(alive) * spans // limit] += here
+    while len(alive) < stages and _EXTINCT < np.abs(here).sum() < np.inf:
+        here = solve(here, transposed=True)
+        visits[len(alive) * spans // stages] += here
         alive.append(abs(float(here @ model.unit)))
-        here = forwards @ here
-    span = np.arange(len(alive)) * spans // limit
+        here = (1 - stay) * (forwards @ here)
+    span = np.arange(len(alive)) * spans // stages
     shares = np.array(alive) / np.bincount(span, alive)[span]
     q, next_q = np.zeros((2, spans, *model.rewards.shape))
     values = np.zeros_like(model.rewards)
     for time in reversed(range(len(alive))):
-        next_q[span[time]] += shares[time] * values
-        values = model.rewards + model.step @ values
+        later = (1 - stay) * values
+        values = solve(model.rewards + model.step @ later)
         q[span[time]] += shares[time] * values
-    used = span[-1] + 1
+        next_q[span[time]] += shares[time] * (later + stay * values)
+    used, inexact = span[-1] + 1, _STAGING_ERROR if stay and len(alive) == stages else 0.0
     return [
         Solution(
             float(model.start @ values[:, k]),
@@ -60,6 +69,7 @@ def _within(model: StepModel, limit: int) -> list[Solution]:
             1.0,
             pays,
             True,
+            inexact,
         )
         for k, pays in enumerate((_REWARD, _COUNT))
     ]

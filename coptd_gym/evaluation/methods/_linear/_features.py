@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from coptd_gym._checks import Array
 from coptd_gym.evaluation.data import PreparedLog
@@ -80,9 +81,12 @@ class FeatureModel(StepModel):
         return rows, following, self._probs[after] * ~self._data.log.terminated[part, None]
 
     def solver(self, gamma: float) -> Callable[..., Array]:
-        # NumPy's solver, since waking SciPy's own BLAS threads slows every product after it.
-        system = np.eye(len(self.unit)) - gamma * self.step
-        return lambda b, transposed=False: np.linalg.solve(system.T if transposed else system, b)
+        factors = scipy.linalg.lu_factor(
+            np.eye(len(self.unit)) - gamma * self.step, check_finite=False
+        )
+        return lambda b, transposed=False: scipy.linalg.lu_solve(
+            factors, b, int(transposed), check_finite=False
+        )
 
     def long_run(self) -> Array:
         visits = self.solver(1 - _RESTART)(self._visited, transposed=True)

@@ -35,6 +35,10 @@ _MAX_WEIGHTS = 1200
 _MAX_GIVEN_WEIGHTS = 2500
 _FEW_ACTIONS = 8
 _STEPS_PER_WEIGHT = 30
+_CAVEAT = (
+    "Linear fits tend to err alike on a trained policy, and then their interval is too narrow. "
+    'Where it applies, the learned model (method="model") is far more reliable.'
+)
 
 
 class LinearMethod(Method):
@@ -61,7 +65,7 @@ class LinearMethod(Method):
         quantities, best = quantities_of(fits, data, gamma), best_fit(fits, data, gamma)
         findings = [*_extrapolation(best.main[0], target), *too_coarse(quantities)]
         return dataclasses.replace(
-            result_of(best, quantities, self._on_policy, findings), rests_on_rho=True
+            result_of(best, quantities, self._on_policy, findings), rests_on_rho=True, note=_CAVEAT
         )
 
     @functools.cached_property

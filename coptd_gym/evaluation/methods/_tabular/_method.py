@@ -1,18 +1,26 @@
 """Counting, where states and actions repeat."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
 from coptd_gym.evaluation.data import (
     CLOSER,
     QUANTITIES,
     Finding,
+    Measurement,
     TargetActions,
     beyond_the_log,
     readable,
 )
 from coptd_gym.evaluation.methods._interface import Method, MethodResult, Role
 from coptd_gym.evaluation.methods._least_squares import fit, quantities_of, result_of
-from coptd_gym.evaluation.methods._tabular._table import TableModel
+from coptd_gym.evaluation.methods._tabular._cells import Pairs, behavior_cells, target_cells
+from coptd_gym.evaluation.methods._tabular._episodes import TableEpisodes
+from coptd_gym.evaluation.methods._tabular._table import LUCK, TableModel
+
+_SPARSE = 0.05  # the share of steps whose state and action were seen only once
 
 
 class TabularMethod(Method):
@@ -22,19 +30,53 @@ class TabularMethod(Method):
         return None
 
     def role(self, target: TargetActions) -> Role:
-        return "alone"
+        can_weight = self.data.is_single_decisions and not target.behavior.is_estimated
+        return "unsuited" if can_weight and self._is_sparse else "alone"
 
     def estimate(self, target: TargetActions) -> MethodResult:
-        data, gamma = self.data, self.settings.gamma
-        table = TableModel(data, target.taken)
+        data, pairs, gamma = self.data, self._pairs, self.settings.gamma
+        table = TableModel(data, pairs, target_cells(data, pairs, target))
         found = fit(table, data, gamma)
-        quantities, findings = quantities_of([found], data, gamma), []
-        if table.missed > 0.05:
-            findings.append(beyond_the_log(() if table.missed < 0.5 else QUANTITIES))
+        quantities = quantities_of([found], data, gamma)
+        result = result_of(found, quantities, self._on_policy, self._findings(table, quantities))
+        returns = TableEpisodes(data, pairs, table, self.settings.seed) if data.episodes else None
+        return dataclasses.replace(result, returns=returns)
+
+    @functools.cached_property
+    def _pairs(self) -> Pairs:
+        return Pairs(self.data)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return bool(np.sum(self._pairs.counts == 1) > _SPARSE * self.data.steps)
+
+    @functools.cached_property
+    def _on_policy(self) -> dict[str, Measurement]:
+        data, gamma = self.data, self.settings.gamma
+        table = TableModel(data, self._pairs, behavior_cells(self._pairs))
+        return quantities_of([fit(table, data, gamma)], data, gamma)
+
+    def _findings(self, table: TableModel, quantities: dict[str, Measurement]) -> list[Finding]:
+        findings, main = [], next(iter(quantities.values()))
+        if table.lost > 0.05 or (table.missed > 0.05 and main.bias > main.noise()):
+            # In a sparse table, gaps are what chance leaves. In a full one, they are avoided.
+            findings.append(
+                beyond_the_log(QUANTITIES if table.lost >= 0.5 and not self._is_sparse else ())
+            )
+        if -main.shifts.get(LUCK, 0.0) > main.noise():
+            findings.append(
+                Finding(
+                    "The target favours actions whose few logged outcomes were lucky, as one "
+                    "fitted "
+                    "on this very log would. The interval reaches down to allow for that. If it "
+                    "was "
+                    "fitted here, use log.split: fit it on one part, and judge it on the other."
+                )
+            )
         if unbounded := [
             readable(name) for name, each in quantities.items() if each.bias == np.inf
         ]:
             findings.append(
                 Finding(f"The data are too few to bound the {' or '.join(unbounded)}. {CLOSER}")
             )
-        return result_of(found, quantities, quantities, findings)
+        return findings

@@ -1,6 +1,7 @@
 """One step of the target as a table."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy
@@ -9,103 +10,146 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 from coptd_gym.evaluation.data import PreparedLog
 from coptd_gym.evaluation.methods._least_squares import Predictions, Solution, StepModel, Total
+from coptd_gym.evaluation.methods._tabular._cells import Cells, Pairs
+
+LUCK = "the target picked lucky actions"
+_CREDIBLE_STEPS = 25  # for each cell, before a loop with no way out is believed to have none
+_MOSTLY = 0.5
 
 
 class TableModel(StepModel):
-    """One feature for each state and action seen together.
+    """One feature for each cell. Where the log lacks the target's action, others stand in.
 
-    Where the target would take an action never seen in its state, the seen ones stand in, and
-    `unknown` keeps account of it.
+    Attributes:
+        missed: how often in an episode that happens, counted in probability.
+        lost: the same for states where it is most of what the target does.
     """
 
-    def __init__(self, data: PreparedLog, taken: Array) -> None:
-        assert data.states is not None and data.actions is not None and data.action is not None
-        self._data, self.missed = data, 0.0
-        states, n_states, n_actions = data.states, data.states.max() + 1, data.actions.n
-        self._state = states[: data.steps]
-        _, example, self.pair = np.unique(self._state * n_actions + data.action, True, True)
-        self.counts = np.bincount(self.pair).astype(float)
-        own_state, pairs = self._state[example], np.arange(len(example))
-        wanted = taken[example]
-        known = np.bincount(own_state, wanted, n_states)
-        choice = np.where(known[own_state] > 0, wanted, self.counts)
+    def __init__(self, data: PreparedLog, pairs: Pairs, cells: Cells) -> None:
+        assert data.states is not None
+        self._data, self._pairs, (self._cell, self._share, choice, missing) = data, pairs, cells
+        self.missed = self.lost = 0.0
+        n, self._own_state = len(choice), np.empty(len(choice), np.int64)
+        self._own_state[self._cell] = pairs.state
+        self._counts = 1 / np.bincount(self._cell, self._share**2)
         self._policy = _linalg.normalized_rows(
-            scipy.sparse.csr_array((choice, (own_state, pairs)), (n_states, len(pairs)))
+            scipy.sparse.csr_array((choice, (self._own_state, np.arange(n))), (pairs.n_states, n))
         )
         self._policy.eliminate_zeros()
-        self._own_state = own_state
-        arrives = states[data.after]
-        was_left = np.bincount(self._state, minlength=n_states)[arrives] > 0
-        self._next_state, self._goes_on = (
-            np.where(was_left, arrives, self._state),
-            ~data.log.terminated,
+        arrives = data.states[data.after]
+        self.next_state = np.where(pairs.visits[arrives] > 0, arrives, pairs.state)
+        self.goes_on = ~data.log.terminated
+        self.step = self._stepped()
+        gaps = np.stack([missing, missing * (missing > _MOSTLY)])
+        self._gaps = np.array(
+            [np.bincount(self._cell, self._share * self.goes_on * each[arrives]) for each in gaps]
         )
-        share = self._goes_on / self.counts[self.pair]
-        moves = scipy.sparse.csr_array(
-            (share, (self.pair, self._next_state)), (len(pairs), n_states)
-        )
-        self.step = moves @ self._policy
-        self.unit = np.ones(len(pairs))
+        self._open_false_loops()
+        self.unit = np.ones(n)
         self.rewards = np.column_stack(
-            [np.bincount(self.pair, data.log.reward) / self.counts, self.unit]
+            [np.bincount(self._cell, self._share * data.log.reward), self.unit]
         )
-        first = np.bincount(states[data.first_steps], minlength=n_states) / len(data.first_steps)
-        self.start = first @ self._policy
-        missing = np.where(known > 1 - 1e-12, 0, 1 - known)
-        self.unknown = np.bincount(self.pair, share * missing[arrives])
-        self.unknown_at_start = float(first @ missing)
+        first = np.bincount(data.states[data.resets], minlength=pairs.n_states) / len(data.resets)
+        self.start, self._gaps_at_start = first @ self._policy, gaps @ first
+
+    def _stepped(self) -> Any:
+        shape = self._policy.shape[::-1]
+        moves = scipy.sparse.csr_array(
+            (self._share * self.goes_on, (self._cell, self.next_state)), shape
+        )
+        return moves @ self._policy
+
+    def _open_false_loops(self) -> None:
+        """In a noisy task, a few steps that happen to form a loop would hold the target
+        for ever.
+        """
+        data, pairs = self._data, self._pairs
+        if not data.log.terminated.any():
+            return
+        outcome = np.where(self.goes_on, self.next_state, -1)
+        if data.time_limit and np.mean(outcome != pairs.of_pairs(outcome)[pairs.pair]) < 0.02:
+            return
+        label, closed = _linalg.closed_classes(self.step)
+        closed &= np.bincount(label[self._cell], self._share * ~self.goes_on) == 0
+        is_thin = np.bincount(label, self._counts) < _CREDIBLE_STEPS * np.bincount(label)
+        if (is_false := (closed & is_thin)[label]).any():
+            rows = np.flatnonzero(is_false[self._cell])
+            others = np.random.default_rng(0).integers(data.steps, size=len(rows))
+            self.next_state[rows], self.goes_on[rows] = (
+                self.next_state[others],
+                self.goes_on[others],
+            )
+            self._gaps[:, is_false], self.step = 1.0, self._stepped()
+
+    def step_probabilities(self) -> Array:
+        """Each logged step's chance of being the target's step in its state."""
+        return np.asarray(self._policy.sum(axis=0)[self._cell] * self._share)
 
     def solver(self, gamma: float) -> Callable[..., Array]:
         return _linalg.Solver(scipy.sparse.eye_array(len(self.unit)) - gamma * self.step).solve
 
     def long_run(self) -> Array:
-        kept = _linalg.without_dead_ends(self.step, self.counts)
-        self.unknown = self.unknown + self.step @ ~kept
-        visits, chosen = np.zeros(len(kept)), np.flatnonzero(kept)
-        start = self.counts[chosen] / self.counts[chosen].sum()
-        visits[chosen] = _linalg.long_run_shares(
-            _linalg.normalized_rows(self.step[chosen][:, chosen]), start
-        )
+        visits, kept = _linalg.circulating_shares(self.step, self._counts, self._counts)
+        self._gaps = self._gaps + self.step @ ~kept
         return visits
 
     def ratio_weights(self, visits: Array) -> Array:
-        return np.asarray(visits / self.counts[:, None])
-
-    def typical_advantage(self, q: Array) -> float:
-        """The root mean square of Q − V over the pairs seen."""
-        return float(np.sqrt(np.mean((q - (self._policy @ q)[self._own_state]) ** 2)))
+        return visits
 
     def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
-        pair, goes_on = self.pair[part], self._goes_on[part, None]
+        cell, goes_on = self._cell[part], self.goes_on[part, None]
         v, next_v = (
-            self._policy[self._state[part]] @ q,
-            self._policy[self._next_state[part]] @ next_q,
+            self._policy[self._pairs.state[part]] @ q,
+            self._policy[self.next_state[part]] @ next_q,
         )
-        return Predictions(q[pair], v, next_v * goes_on, w[pair])
+        return Predictions(q[cell], v, next_v * goes_on, w[cell] * self._share[part, None])
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
-        chance, bias = _gaps_in_table(self, solution, self._data)
-        self.missed = max(self.missed, chance)
+        advantage, luck = self._advantages(solution)
+        shift = min(0.0, -float(np.bincount(self._pairs.pair, weights) @ luck)) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
-        scale = np.sqrt(self.counts / np.maximum(self.counts - 1, 1))[self.pair]
-        return Total(solution.value, errors * scale, _unseen_variance(self, errors, weights), bias)
+        scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
+        variance, bias = (
+            self._unseen_variance(errors, weights),
+            self._cost_of_gaps(solution, advantage),
+        )
+        return Total(solution.value, errors * scale, variance, bias, {LUCK: shift})
 
+    def _advantages(self, solution: Solution) -> tuple[float, Array]:
+        """How much actions really differ within a state, and each pair's lead that is only luck."""
+        pairs, next_v = self._pairs, (self._policy @ solution.next_q[:, 0])[self.next_state]
+        outcome = solution.pays[0] * self._data.log.reward + solution.gamma * self.goes_on * next_v
+        mean = np.bincount(pairs.pair, outcome) / pairs.counts
+        lead = mean - pairs.state_mean(outcome)[pairs.own_state]
+        noise = np.sum((outcome - mean[pairs.pair]) ** 2) / max(len(outcome) - len(mean), 1)
+        by_chance = noise * (1 / pairs.counts - 1 / pairs.visits[pairs.own_state])
+        rivals = pairs.counts < pairs.visits[pairs.own_state]
+        real = max(0.0, np.mean((lead**2 - by_chance)[rivals])) if rivals.any() else np.var(outcome)
+        return float(np.sqrt(real)), lead * by_chance / (real + by_chance + 1e-300)
 
-def _unseen_variance(model: TableModel, errors: Array, weights: Array) -> float:
-    """A few outcomes can all agree by chance, so each pair gets one more, of typical noise."""
-    noise, stake = (np.bincount(model.pair, each**2) for each in (errors, weights))
-    shown = (stake * (1 - 1 / model.counts)).sum()
-    return float(noise.sum() / shown * (stake / model.counts).sum()) if shown > 0 else 0.0
+    def _unseen_variance(self, errors: Array, weights: Array) -> float:
+        """A few outcomes can all agree by chance, so each cell gets one more, of typical noise."""
+        noise, stake = (np.bincount(self._cell, each**2) for each in (errors, weights))
+        shown = (stake * (1 - 1 / self._counts)).sum()
+        return (
+            float(noise.sum() / shown * (stake / self._counts).sum())
+            if shown > 1e-9 * stake.sum()
+            else 0.0
+        )
 
-
-def _gaps_in_table(model: TableModel, solution: Solution, data: PreparedLog) -> tuple[float, float]:
-    """How often the target meets a state and action that the log lacks, and what that can cost."""
-    missed = float(model.unknown @ solution.visits.sum(axis=1))
-    spread = float(np.ptp(solution.q, axis=0).max())
-    if not solution.from_reset:
-        # Here `missed` is a rate, and counts for as many steps as values take to even out.
-        return missed * max(1.0, spread / (np.ptp(data.log.reward) or 1.0)), missed * spread
-    missed += model.unknown_at_start
-    # Scattered gaps cost about what another action does; common ones may hide anything.
-    typical = 2 * model.typical_advantage(solution.q[:, 0])
-    return missed, missed * min(spread, typical + 2 * missed * spread)
+    def _cost_of_gaps(self, solution: Solution, advantage: float) -> float:
+        missed, lost = np.maximum(
+            self._gaps @ solution.visits.sum(axis=1) + solution.from_reset * self._gaps_at_start, 0
+        )
+        spread = float(np.ptp(solution.q, axis=0).max())
+        # In the long run these are rates, and count for as many steps as values take to even out.
+        steps = (
+            1.0
+            if solution.from_reset
+            else max(1.0, spread / (np.ptp(self._data.log.reward) or 1.0))
+        )
+        self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
+        # Scattered gaps cost about what another action does; common ones may hide anything.
+        return float(
+            missed * min(spread, 2 * advantage) + lost * min(1.0, 2 * lost * steps) * spread
+        )

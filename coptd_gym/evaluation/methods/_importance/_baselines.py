@@ -3,19 +3,25 @@
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym.evaluation.data import PreparedLog
+from coptd_gym.evaluation.data import PreparedLog, logged_total
 
 Baselines = dict[str, dict[str, float]]
 
 
 def baselines(
-    data: PreparedLog, rho: Array, gamma: float, q: Array, v: Array, next_v: Array
+    data: PreparedLog, rho: Array | None, gamma: float, values: Array | None
 ) -> Baselines:
-    """By estimator, then by quantity. `q`, `v` and `next_v` are the doubly robust one's model."""
+    """By estimator, then by quantity. `values` are the doubly robust one's Q, V and next V."""
     found: Baselines = {"behavior": {"average_reward": float(data.log.reward.mean())}}
     if not data.episodes:
         return found
-    whole = data.ended[data.last_steps]
+    for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
+        found["behavior"][quantity] = logged_total(data, data.log.reward, discount).value
+    whole = data.log.terminated[data.last_steps] | (data.lengths == data.time_limit)
+    whole &= np.isin(data.first_steps, data.resets)
+    if rho is None or not whole.any():
+        return found
+    q, v, next_v = np.zeros((3, data.steps)) if values is None else values
     kept, lengths = np.repeat(whole, data.lengths), data.lengths[whole]
     last = np.cumsum(lengths) - 1
     episode = np.repeat(np.arange(len(lengths)), lengths)
@@ -34,12 +40,11 @@ def baselines(
             if quantity == "discounted_return":  # only a model can see past a time limit
                 robust += gamma * (factor * weight * next_v)[last].sum()
             for name, value in {
-                "behavior": returns.sum(),
                 "trajectory_is": weight[last] @ returns,
                 "weighted_trajectory_is": final @ returns / final.mean(),
                 "per_decision_is": weight @ (factor * reward),
                 "weighted_per_decision_is": normalized @ (factor * reward) * len(lengths),
-                "doubly_robust": robust,
+                **({} if values is None else {"doubly_robust": robust}),
             }.items():
                 found.setdefault(name, {})[quantity] = float(value)
     return found

@@ -1,0 +1,178 @@
+"""What real steps say about a rollout: how far it strays from them, and how the model
+errs there.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym.evaluation.data import Measurement, PreparedLog
+from coptd_gym.evaluation.methods._interface import MethodFailed
+from coptd_gym.evaluation.methods._model._coding import Scale
+from coptd_gym.evaluation.methods._model._network import Heads, outputs_of
+from coptd_gym.evaluation.methods._model._simulator import DIVERGED, Rollout, Simulator, Size
+from coptd_gym.evaluation.methods._model._totals import Total
+from coptd_gym.evaluation.methods._model._training import Examples, Job, train
+
+_CRITIC = Size(48, 2, 800)
+_CHECKED, _TRAINED_ON = 150_000, 40_000  # rows
+_REFERENCE, _QUERIES = 30_000, 1500
+_DRAWS = 2
+_LARGEST_RATIO = 50.0
+
+
+class Check(NamedTuple):
+    """Of one total.
+
+    Attributes:
+        novelty: the share of simulated steps further from the log than 99% of held-out ones are.
+        error: the model's errors in value on real steps, weighted by the state ratio. To first
+            order, that is what the simulated total lacks.
+        weights: those weights, for every step of the log.
+        residual: the mean square of the errors.
+    """
+
+    novelty: float
+    error: Measurement
+    weights: Array
+    residual: float
+
+
+class Checker:
+    def __init__(self, data: PreparedLog, simulator: Simulator, seed: int) -> None:
+        self._data, self._simulator, steps = data, simulator, simulator.steps
+        rng = np.random.default_rng((seed, 1))
+        self._reference = steps.pairs[rng.permutation(steps.training)[:_REFERENCE]]
+        self._far = np.quantile(
+            self._distances(steps.pairs[rng.permutation(steps.held_out)[: 2 * _QUERIES]]), 0.99
+        )
+        self._rows = rows = np.sort(rng.permutation(len(steps.chosen))[:_CHECKED])
+        self._draws = [
+            simulator.step(steps.obs[rows], steps.pairs[rows], 0.5, rng) for _ in range(_DRAWS)
+        ]
+        ends = steps.terminated[rows]
+        foreseen = np.mean([each.end_chance[ends].sum() for each in self._draws]) / max(
+            ends.sum(), 1
+        )
+        self.missed_ends = 1 - float(foreseen)  # the chance that the model goes on at a logged end
+
+    def __call__(
+        self, rollout: Rollout, kinds: dict[str, Total], rng: np.random.Generator
+    ) -> dict[str, Check]:
+        emphases = [kind.weights(rollout.time) for kind in kinds.values()][:2]
+        if len(kinds) == 1:
+            emphases = [np.full(len(rollout.time), 1 / rollout.horizon)]
+        samples = [rng.choice(len(each), _TRAINED_ON, p=each / each.sum()) for each in emphases]
+        to_go = np.column_stack([_to_go(rollout, kind) for kind in kinds.values()])
+        jobs = [
+            self._ratio_job(rollout, samples, rng),
+            self._value_job(rollout, np.concatenate(samples), Scale(to_go).to_unit(to_go)),
+        ]
+        classifier, critic = train("checking the model", jobs)
+        if classifier is None or critic is None:
+            raise MethodFailed(DIVERGED)
+        data, steps, ratios, times = self._data, self._simulator.steps, [], []
+        for part in data.parts():
+            pairs = steps.paired(
+                steps.states_at(np.arange(part.start, part.stop)), steps.logged_action[part]
+            )
+            time, _, (logits,) = jobs[0].heads.split(outputs_of(classifier, pairs))
+            ratios.append(np.exp(np.minimum(logits[:, 1:] - logits[:, :1], np.log(_LARGEST_RATIO))))
+            times.append(time)
+        ratio, checked = np.concatenate(ratios) + 1e-30, steps.chosen[self._rows]
+        time = np.concatenate(times)[checked].clip(-2, 3)
+
+        def values(next_obs: Array) -> Array:
+            states = steps.next_states(steps.states[self._rows], steps.action[self._rows], next_obs)
+            return Scale(to_go).from_unit(
+                jobs[1].heads.split(outputs_of(critic, np.hstack([states, time])))[0]
+            )
+
+        real, modelled = (
+            values(steps.next_obs[self._rows]),
+            [values(each.next_obs) for each in self._draws],
+        )
+        novelties = [
+            np.mean(self._distances(rollout.pairs[each[:_QUERIES]]) > self._far) for each in samples
+        ]
+        checks = {}
+        for k, (name, kind) in enumerate(kinds.items()):
+            which = min(k, 1)  # the length is weighted as the episode return is
+            weights = ratio[:, which] * (
+                emphases[which].sum() / len(rollout.starts) / ratio[:, which].sum(dtype=float)
+            )
+            errors = self._errors(kind, real[:, k], [each[:, k] for each in modelled])
+            terms = weights[checked] * errors * (weights.sum() / weights[checked].sum())
+            error = Measurement(float(terms.sum()), data.by_block(terms - terms.mean(), checked))
+            checks[name] = Check(float(novelties[which]), error, weights, float(np.mean(errors**2)))
+        return checks
+
+    def _errors(self, kind: Total, real: Array, modelled: list[Array]) -> Array:
+        """Reward plus next value: as it was, less as the model expects."""
+        steps, gamma = self._simulator.steps, kind.gamma
+        errors = kind.paid(steps.reward[self._rows]) + gamma * ~steps.terminated[self._rows] * real
+        for draw, value in zip(self._draws, modelled, strict=True):
+            going_on, ending = map(kind.paid, draw.reward)
+            errors = (
+                errors
+                - (draw.end_chance * ending + (1 - draw.end_chance) * (going_on + gamma * value))
+                / _DRAWS
+            )
+        return np.asarray(errors)
+
+    def _ratio_job(self, rollout: Rollout, samples: list[Array], rng: np.random.Generator) -> Job:
+        """Tells logged steps from simulated ones, whose odds are the state ratio; and
+        their time.
+        """
+        logged = self._simulator.steps.pairs
+        inputs = np.concatenate(
+            [rng.choice(logged, _TRAINED_ON), *(rollout.pairs[each] for each in samples)]
+        )
+        kind = np.repeat(np.arange(1 + len(samples), dtype=np.int32), _TRAINED_ON)[:, None]
+        time = np.concatenate([_clock(rollout)[each] for each in (samples[0], *samples)])
+        examples = Examples(inputs, time, kind, (kind > 0).astype(np.float32))
+        rows = np.split(rng.permutation(len(inputs)), [-len(inputs) // 20])
+        return self._simulator.job(examples, Heads(1, (1 + len(samples),)), rows, _CRITIC, 20)
+
+    def _value_job(self, rollout: Rollout, sample: Array, to_go: Array) -> Job:
+        states = rollout.pairs[sample, : self._simulator.steps.states.shape[1]]
+        examples = Examples(
+            np.hstack([states, _clock(rollout)[sample]]),
+            to_go[sample],
+            np.zeros((len(sample), 0), np.int32),
+        )
+        is_held = rollout.episode[sample] % 10 == 9
+        rows = [np.flatnonzero(~is_held), np.flatnonzero(is_held)]
+        return self._simulator.job(examples, Heads(to_go.shape[1]), rows, _CRITIC, 21)
+
+    def _distances(self, pairs: Array) -> Array:
+        """Squared, to the nearest logged state and action."""
+        half_norms = (self._reference**2).sum(axis=1) / 2
+        parts = np.array_split(pairs, 1 + len(pairs) // 64)
+        nearest = np.concatenate(
+            [(part @ self._reference.T - half_norms).argmax(axis=1) for part in parts]
+        )
+        return np.asarray(((pairs - self._reference[nearest]) ** 2).sum(axis=1))
+
+
+def _clock(rollout: Rollout) -> Array:
+    time = rollout.time[:, None]
+    return Scale(time).to_unit(time)
+
+
+def _to_go(rollout: Rollout, kind: Total) -> Array:
+    """Each simulated step's sum from there on."""
+    paid, later = (
+        kind.paid(rollout.reward) * (rollout.time < kind.limit),
+        np.zeros(len(rollout.starts)),
+    )
+    edges, sums = (
+        np.searchsorted(rollout.time, np.arange(rollout.time[-1] + 2)),
+        np.empty(len(paid)),
+    )
+    for start, stop in reversed(list(itertools.pairwise(edges))):
+        episodes = rollout.episode[start:stop]
+        sums[start:stop] = later[episodes] = paid[start:stop] + kind.gamma * later[episodes]
+    return sums

@@ -1,0 +1,122 @@
+"""Playing policies in a learned model, and gathering what the log says about the outcome."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym._progress import progress
+from coptd_gym.evaluation.data import Measurement, PreparedLog
+from coptd_gym.evaluation.methods._model._checks import Check, Checker
+from coptd_gym.evaluation.methods._model._simulator import Rollout, Simulator
+from coptd_gym.evaluation.methods._model._totals import Totals
+from coptd_gym.policies import Actor
+
+_NOISES = (0.0, 0.5, 1.0)
+_NEGLIGIBLE = 0.002  # doubt about the noise, in units of a step's change
+_BUDGET = 1_200_000  # simulated steps times members, for one policy
+_PILOT, _LEAST_EPISODES, _MOST_EPISODES = 48, 100, 20_000
+_PRECISION = 0.003
+
+ByTotal = dict[str, Measurement]
+
+
+class Evidence(NamedTuple):
+    """Each list has an entry for every level of noise that was tried."""
+
+    totals: list[ByTotal]
+    behavior: list[ByTotal]
+    gaps: list[ByTotal]  # the behavior's logged totals less its simulated ones
+    logged: ByTotal
+    checks: dict[str, Check]
+    astray: float  # the share of episodes
+    doubt: float  # the one-step error that may be no noise, in units of the change
+    unforeseen: dict[str, tuple[float, float]]  # what ends that the model misses could add
+    returns: list[Array]
+    is_cloned: bool  # whether a network stood in for the behavior
+
+
+class Trials:
+    def __init__(self, data: PreparedLog, behavior: Actor | None, gamma: float, seed: int) -> None:
+        self._data, self._behavior, self._seed = data, behavior, seed
+        self.simulator, self._totals = Simulator(data, behavior is None, seed), Totals(data, gamma)
+        self._checker, dynamics = Checker(data, self.simulator, seed), self.simulator.dynamics
+        self._doubt = dynamics.doubt if dynamics else 0.0
+        self._noises = _NOISES if self._doubt > _NEGLIGIBLE else _NOISES[1:2]
+        starts = data.resets if data.episodes else np.arange(data.steps)
+        self._starts = np.random.default_rng((seed, 2)).permutation(starts)
+
+    def __call__(self, target: Actor) -> Evidence:
+        rollouts, totals = self._played(target), self._totals
+        checks = self._checker(
+            rollouts[len(rollouts) // 2], totals.kinds, np.random.default_rng((self._seed, 3))
+        )
+        astray = float(np.mean([each.astray.mean() for each in rollouts]))
+        returns = [totals.returns(each) for each in rollouts if self._data.episodes]
+        unforeseen = self._unforeseen(rollouts[len(rollouts) // 2])
+        return Evidence(
+            list(map(totals.of, rollouts)),
+            *self._of_the_behavior,
+            checks,
+            astray,
+            self._doubt,
+            unforeseen,
+            returns,
+            self._behavior is None,
+        )
+
+    def _unforeseen(self, rollout: Rollout) -> dict[str, tuple[float, float]]:
+        """Where ends pay much and are hard to predict, those that never come may be the model's."""
+        data, found = self._data, dict.fromkeys(self._totals.kinds, (0.0, 0.0))
+        if len(ends := np.flatnonzero(data.log.terminated & (data.time > 0))):
+            surplus = data.log.reward[ends] - data.log.reward[ends - 1]
+            lengths = np.bincount(rollout.episode)
+            share = (
+                np.mean(rollout.unfinished | (lengths > (data.time_limit or np.inf)))
+                * self._checker.missed_ends
+            )
+            for name in ("discounted", "episode"):
+                weight = share * np.mean(self._totals.kinds[name].weights(data.time[ends]))
+                low, high = weight * np.quantile(surplus, [0.1, 0.9])
+                found[name] = min(low, 0.0), max(high, 0.0)
+        return found
+
+    @functools.cached_property
+    def _of_the_behavior(self) -> tuple[list[ByTotal], list[ByTotal], ByTotal]:
+        rollouts, logged = self._played(self._behavior), self._totals.logged()
+        simulated = map(self._totals.like_logged, rollouts)
+        gaps = [{name: logged[name].minus(each[name]) for name in logged} for each in simulated]
+        return list(map(self._totals.of, rollouts)), gaps, logged
+
+    def _played(self, actor: Actor | None) -> list[Rollout]:
+        def act(obs: Array, states: Array, rng: np.random.Generator) -> Array:
+            if actor is not None:
+                return actor.sample(self.simulator.steps.as_logged(obs), rng)
+            assert self.simulator.clone is not None
+            return self.simulator.clone.sample(states, rng)
+
+        def play(count: int, noise: float) -> Rollout:
+            rng = np.random.default_rng((self._seed, 4, count))
+            return self.simulator.play(
+                act, np.resize(self._starts, count), self._totals.horizon, noise, rng
+            )
+
+        with progress("simulating") as report:
+            count, rollouts = self._episodes_needed(play(_PILOT, 0.5)), []
+            for noise in self._noises:
+                report(len(rollouts), len(self._noises))
+                rollouts.append(play(count, noise))
+        return rollouts
+
+    def _episodes_needed(self, pilot: Rollout) -> int:
+        budget = _BUDGET * min(self.simulator.effort, 1) / self.simulator.size.members
+        affordable = budget / len(self._noises) / (len(pilot.time) / _PILOT)
+        returns = np.bincount(pilot.episode, pilot.reward)
+        enough = returns.var() / (_PRECISION * returns.mean()) ** 2 if returns.mean() else np.inf
+        count = int(
+            np.clip(
+                min(affordable, max(enough, len(self._starts))), _LEAST_EPISODES, _MOST_EPISODES
+            )
+        )
+        return count - count % len(self._starts) if count > len(self._starts) else count

@@ -1,0 +1,158 @@
+"""A learned environment, and episodes played in it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym.evaluation.data import PreparedLog
+from coptd_gym.evaluation.methods._interface import MethodFailed
+from coptd_gym.evaluation.methods._model._clone import Clone
+from coptd_gym.evaluation.methods._model._dynamics import Dynamics, dynamics_examples
+from coptd_gym.evaluation.methods._model._endings import Endings
+from coptd_gym.evaluation.methods._model._network import Heads
+from coptd_gym.evaluation.methods._model._rewards import Rewards
+from coptd_gym.evaluation.methods._model._steps import Steps
+from coptd_gym.evaluation.methods._model._training import Examples, Job, train
+
+
+class Size(NamedTuple):
+    width: int
+    depth: int
+    steps: int  # of training, on 10⁵ rows
+    members: int = 1
+
+
+DIVERGED = "its networks diverged in training"
+_FEW_INPUTS = 10
+_SMALL, _LARGE, _OUTCOMES = Size(64, 2, 8000, 2), Size(96, 3, 9000, 4), Size(64, 2, 4000)
+_LEAST_STEPS = 400
+_ASTRAY = 2.0  # times an entry's logged range, beyond that range
+
+# From observations, their states and a generator to actions.
+Act = Callable[[Array, Array, np.random.Generator], Array]
+
+
+class Rollout(NamedTuple):
+    """Simulated steps in order of time. The first three have an entry for each episode."""
+
+    starts: Array  # steps of the log
+    unfinished: Array  # still going at the horizon
+    astray: Array  # left every range that the log knows
+    horizon: int
+    episode: Array
+    time: Array
+    reward: Array  # its mean
+    reward_noise: Array
+    pairs: Array  # the coded state and action
+
+
+class Step(NamedTuple):
+    """A draw of the next observation, and what follows from it."""
+
+    next_obs: Array
+    is_astray: Array
+    end_chance: Array
+    reward: tuple[Array, Array]  # its mean if the episode goes on, and if it ends
+    reward_std: tuple[Array, Array]
+
+
+class Simulator:
+    def __init__(self, data: PreparedLog, clones_behavior: bool, seed: int) -> None:
+        self.steps = steps = Steps(data, np.random.default_rng(seed))
+        self.size, self._seed = _SMALL if steps.pairs.shape[1] <= _FEW_INPUTS else _LARGE, seed
+        rows = len(steps.chosen) / 100_000
+        self.effort = rows ** (0.4 if rows > 1 else 0.75)
+        self.rewards, self.endings = Rewards(steps), Endings(steps)
+        self.clone = Clone(data, steps) if clones_behavior else None
+        self.dynamics = self._learn_dynamics()
+        self._learn_the_rest()
+        low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))
+        high = np.maximum(steps.next_obs.max(axis=0), steps.obs.max(axis=0))
+        self._fence = low - _ASTRAY * (high - low), high + _ASTRAY * (high - low)
+
+    def job(self, examples: Examples, heads: Heads, rows: list[Array], size: Size, key: int) -> Job:
+        """`rows` are those for training and those held out."""
+        steps = max(_LEAST_STEPS, int(size.steps * self.effort))
+        return Job(
+            examples, heads, rows[0], rows[1], size.width, size.depth, steps, (self._seed, key)
+        )
+
+    def _rows(self, wanted: Array) -> list[Array]:
+        return [each[wanted[each]] for each in (self.steps.training, self.steps.held_out)]
+
+    def _learn_dynamics(self) -> Dynamics | None:
+        (examples, heads), rows = dynamics_examples(self.steps), self._rows(self.steps.moved)
+        if not (len(rows[0]) and heads.size):  # single decisions, or one state
+            return None
+        jobs = [self.job(examples, heads, rows, self.size, k) for k in range(self.size.members)]
+        members = [each for each in train("learning the dynamics", jobs) if each]
+        if len(members) < 2:
+            raise MethodFailed(DIVERGED)
+        return Dynamics(self.steps, members)
+
+    def _learn_the_rest(self) -> None:
+        steps, jobs = self.steps, dict[Any, Job]()
+        rows = [steps.training, steps.held_out]
+        if self.clone:
+            size = self.size._replace(depth=2, steps=self.size.steps // 2)
+            jobs[self.clone] = self.job(self.clone.examples, self.clone.heads, rows, size, 10)
+        if self.rewards.needs_network:
+            going_on = self._rows(~steps.terminated)
+            jobs[self.rewards] = self.job(
+                self.rewards.examples(), self.rewards.heads, going_on, _OUTCOMES, 11
+            )
+        if self.endings.needs_network:
+            examples = self.endings.examples(
+                self.dynamics.explained_next_obs() if self.dynamics else steps.obs
+            )
+            rows = [self.endings.oversampled(each) for each in rows]
+            jobs[self.endings] = self.job(examples, self.endings.heads, rows, _OUTCOMES, 12)
+        for part, layers in zip(
+            jobs, train("learning rewards and ends", list(jobs.values())), strict=True
+        ):
+            if layers is None:
+                raise MethodFailed(DIVERGED)
+            part.layers = layers
+
+    @np.errstate(all="ignore")  # what overflows is fenced in, and reported as astray
+    def step(self, obs: Array, pairs: Array, noise: float, rng: np.random.Generator) -> Step:
+        free = self.dynamics.sample(obs, pairs, noise, rng) if self.dynamics else obs
+        after = np.clip(np.where(np.isfinite(free), free, obs), *self._fence)
+        is_read = self.rewards.needs_network or self.endings.needs_network
+        inputs = self.steps.outcome_inputs(pairs, obs, after) if is_read else pairs
+        (reward, std), (chance, last_reward, last_std) = (
+            self.rewards.predict(inputs),
+            self.endings.predict(inputs, after),
+        )
+        return Step(
+            after, (after != free).any(axis=1), chance, (reward, last_reward), (std, last_std)
+        )
+
+    def play(
+        self, act: Act, starts: Array, horizon: int, noise: float, rng: np.random.Generator
+    ) -> Rollout:
+        """One episode from each of the log's steps `starts`, all in one batch."""
+        steps, alive = self.steps, np.arange(len(starts))
+        obs, states = steps.logged_obs[starts].astype(float), steps.states_at(starts)
+        astray, rows = np.zeros(len(starts), bool), []
+        for t in range(horizon):
+            actions = act(obs, states, rng)
+            pairs = steps.paired(states, actions)
+            after, is_astray, chance, *rewards = self.step(obs, pairs, noise, rng)
+            astray[alive] |= is_astray
+            ends = rng.random(len(alive)) < chance
+            reward, std = (np.where(ends, each[1], each[0]) for each in rewards)
+            rows.append((alive, np.full(len(alive), t), reward, std, pairs))
+            obs, states, alive = (
+                after[~ends],
+                steps.next_states(states, actions, after)[~ends],
+                alive[~ends],
+            )
+            if not len(alive):
+                break
+        episode, time, reward, std, pairs = map(np.concatenate, zip(*rows, strict=True))
+        unfinished = np.isin(np.arange(len(starts)), alive)
+        noises = std * rng.standard_normal(len(std))
+        return Rollout(starts, unfinished, astray, horizon, episode, time, reward, noises, pairs)

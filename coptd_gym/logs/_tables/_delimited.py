@@ -1,0 +1,217 @@
+"""CSV, TSV and Excel sheets: finding the encoding, the separator and the header."""
+
+import collections
+import contextlib
+import csv
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from coptd_gym import _checks, _storage
+from coptd_gym._text_files import decoded
+from coptd_gym.logs._tables._sheet import Sheet
+
+_SEPARATORS = "\t;,|"
+_SAMPLE_BYTES, _SAMPLE_ROWS = 2**20, 200
+_MAX_CELLS = 10**8  # of an Excel sheet
+_DECIMAL_COMMA = re.compile(
+    r"[-−+]?(0,\d+|\d+,(\d{1,2}|\d{4,})([eE][-+]?\d+)?|\d{1,3}(\.\d{3})+,\d+)"
+)
+
+
+def as_utf8(path: Path, notes: list[str]) -> bytes:
+    data = path.read_bytes()
+    if not data.isascii() or b"\0" in data[:2]:
+        try:
+            data = decoded(data).encode()
+        except UnicodeDecodeError:
+            data = data.decode("cp1252", "replace").encode()
+            notes.append(
+                f"{path.name} is not UTF-8, and was read as Windows-1252. If names look wrong, "
+                "save it as UTF-8."
+            )
+    if b"\0" in data[:_SAMPLE_BYTES]:
+        raise ValueError(f"{path} is not text. Give it the suffix of its format, such as .parquet.")
+    head = data[:_SAMPLE_BYTES]
+    if b"\r\r\n" in head or (b"\r" in head and b"\n" not in head):
+        data = re.sub(b"\r+\n?", b"\n", data)
+    return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data
+
+
+def read_delimited(path: Path) -> Sheet:
+    notes: list[str] = []
+    data = as_utf8(path, notes)
+    lines = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")[:_SAMPLE_ROWS]
+    separator, rows = max(
+        ((each, _parsed(lines, each)) for each in _SEPARATORS), key=lambda pair: _fitness(pair[1])
+    )
+    top = _header_row(path, [cells for _, cells in rows])
+    header_line, header = rows[top]
+    offset = sum(len(line.encode()) + 1 for line in lines[:header_line])
+    below = [cells for _, cells in rows[top + 1 :]]
+    has_commas = any(_DECIMAL_COMMA.fullmatch(cell.strip()) for cells in below for cell in cells)
+    names = _column_names(path, header)
+    if not data[offset : offset + _SAMPLE_BYTES].strip():
+        raise ValueError(f"{path} has a header and no rows. Give at least one step.")
+    source: Any = io.BytesIO(data)
+    options: dict[str, Any] = {
+        "separator": separator,
+        "has_header": False,
+        "skip_lines": header_line,
+    }
+    # Columns that look like numbers are read as such. Text takes longer, but never fails.
+    guessed = {
+        name: _kind([cells[i] for cells in below[:-1] if i < len(cells)])
+        for i, name in enumerate(names)
+    }
+    as_text = dict.fromkeys(names, pl.String)
+    for schema in (
+        [as_text]
+        if has_commas
+        else [
+            guessed,
+            {name: pl.Float64 if kind == pl.Int64 else kind for name, kind in guessed.items()},
+            as_text,
+        ]
+    ):
+        try:
+            frame = pl.read_csv(source, schema=schema, **options)
+            break
+        except pl.exceptions.PolarsError as error:
+            source.seek(0)
+            if schema is as_text:
+                frame = _ragged(path, data[offset:], separator, names, header_line, error)
+    sheet = Sheet.of(frame, header_line + 1)
+    sheet.notes, sheet.decimal_comma = notes, has_commas
+    return _without_empty_rows(sheet)
+
+
+def _kind(cells: list[str]) -> Any:
+    filled = [cell for cell in cells if cell]
+    if filled and all(re.fullmatch(r"-?(0|[1-9]\d*)", cell) for cell in filled):
+        return pl.Int64
+    is_number = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?").fullmatch
+    return pl.Float64 if filled and all(map(is_number, filled)) else pl.String
+
+
+def _ragged(
+    path: Path, body: bytes, separator: str, names: list[str], above: int, error: Exception
+) -> pl.DataFrame:
+    """Rows may lack empty cells at their end, or have more. Any other difference shifts values."""
+    reader = csv.reader(
+        io.StringIO(body.decode(), newline=""), delimiter=separator, skipinitialspace=True
+    )
+    rows = []
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells[len(names) :]):
+                raise ValueError(
+                    f"{path}, row {above + reader.line_num}: there are {len(cells)} cells, but the "
+                    f"header has {len(names)}. Put quotes around a cell that holds {separator!r}."
+                )
+            rows.append(cells)
+    except csv.Error:
+        raise ValueError(
+            f"{path}, row {above + reader.line_num}, is not valid CSV: {error}"
+        ) from error
+    return _text_frame(names, rows)
+
+
+def _text_frame(names: list[str], rows: list[list[str]]) -> pl.DataFrame:
+    cells = [[*(cell or None for cell in row), *[None] * len(names)][: len(names)] for row in rows]
+    return pl.DataFrame(cells, dict.fromkeys(names, pl.String), orient="row")
+
+
+def _parsed(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+    """Each row with the line on which it ends."""
+    reader, rows = (
+        csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True),
+        [],
+    )
+    with contextlib.suppress(csv.Error):
+        for cells in reader:
+            rows.append((reader.line_num, cells))
+    return rows
+
+
+def _fitness(rows: list[tuple[int, list[str]]]) -> float:
+    """The share of rows that split into the commonest number of cells, if that is several."""
+    widths = collections.Counter(len(cells) for _, cells in rows if any(cells))
+    width, count = widths.most_common(1)[0] if widths else (0, 0)
+    return count / widths.total() * min(width - 1, 2) if count else 0.0
+
+
+def _header_row(path: Path, rows: list[list[str]]) -> int:
+    """The first row that is about as full as the table is wide. Titles and comments are not."""
+    filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    usual = np.median([count for count in filled if count] or [0])
+    for index, (cells, count) in enumerate(zip(rows, filled, strict=True)):
+        is_comment = bool(cells) and cells[0].startswith("#") and len(cells[0].strip()) > 1
+        if count >= max(2, usual - 1, 0.75 * usual) and not is_comment:
+            return index
+    raise ValueError(f"{path} holds no table. It needs a header and rows of several columns.")
+
+
+def _column_names(path: Path, header: list[str]) -> list[str]:
+    names = [cell.strip() or f"column {place}" for place, cell in enumerate(header, 1)]
+    if sum(_kind([name]) == pl.Float64 for name in names) or all(
+        _kind([name]) != pl.String for name in names
+    ):
+        raise ValueError(
+            f"{path} has no header: its first row is {header!r:.80}. Name the columns."
+        )
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise ValueError(f"{path} has several columns named {repeated[0]!r}. Rename all but one.")
+    return names
+
+
+def _without_empty_rows(sheet: Sheet) -> Sheet:
+    frame = sheet.frame
+    if any(each.dtype != pl.String and not each.null_count() for each in frame):
+        return sheet
+    texts = [pl.nth(i).cast(pl.String).str.strip_chars().fill_null("") for i in range(frame.width)]
+    is_empty = pl.all_horizontal(text == "" for text in texts)
+    is_header = pl.all_horizontal(
+        (text == name) | (text == "") for text, name in zip(texts, frame.columns, strict=True)
+    )
+    sheet.take(np.flatnonzero(~frame.select(is_empty | is_header).to_series().to_numpy()))
+    return sheet
+
+
+def read_excel(path: Path) -> Sheet:
+    """The first sheet that holds anything."""
+    openpyxl = _checks.import_extra("openpyxl", "excel")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _storage.check_unpacked_size(path, sum(each.file_size for each in archive.infolist()))
+        book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise ValueError(
+            f"{path} is not an Excel workbook, or is damaged. Save it as .xlsx."
+        ) from error
+    with contextlib.closing(book):
+        page, rows = next(
+            ((each, found) for each in book if (found := _cells(path, each))), (None, [])
+        )
+        others = len(book.sheetnames) > 1
+    top = _header_row(path, rows[:_SAMPLE_ROWS])
+    sheet = Sheet.of(_text_frame(_column_names(path, rows[top]), rows[top + 1 :]), top + 2)
+    sheet.notes = (
+        [f"Of the sheets of {path.name}, {page.title!r} was read."] if others and page else []
+    )
+    return _without_empty_rows(sheet)
+
+
+def _cells(path: Path, page: Any) -> list[list[str]]:
+    page.reset_dimensions()  # the size that a sheet claims may be wrong, or huge
+    rows, count = [], 0
+    for row in page.iter_rows(values_only=True):
+        if (count := count + len(row) + 1) > _MAX_CELLS:
+            raise ValueError(f"{path} has over {_MAX_CELLS:,} cells. Save it as CSV or Parquet.")
+        rows.append(["" if cell is None else str(cell) for cell in row])
+    return rows if any(map(any, rows)) else []
