@@ -8,12 +8,13 @@ import numpy as np
 
 from coptd_gym._checks import Array
 
+_LARGE = 64  # rows, from which a batch is worth testing again
 _PROBE_ROWS = (7, 11, 13)  # the first that is no size of an observation
 
 
 class Batcher:
     """A function gets batches once it has shown that it answers one as it answers each row, or
-    that it takes nothing else. The test is repeated, ever more rarely, on later batches.
+    that it takes nothing else. The test is repeated, ever more rarely, on large batches.
     """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
@@ -26,8 +27,9 @@ class Batcher:
         if not isinstance(observations, np.ndarray) or self._takes_batches is False:
             return None
         count, answer = len(observations), None
-        self._calls += count > 1
-        is_due = count > 1 and (self._calls & (self._calls - 1) == 0 or count > 4096)
+        self._calls += count >= _LARGE
+        is_due = count >= _LARGE and self._calls & (self._calls - 1) == 0
+        is_due |= count > 1 and self._takes_batches is None
         if is_due:
             size = next((n for n in _PROBE_ROWS if n not in observations.shape[1:]), 17)
             rows = np.unique(np.linspace(0, count - 1, size).astype(int))

@@ -172,6 +172,11 @@ def any_member(space: Space) -> Array:
     return np.clip(0, low, high).astype(dtype).reshape(-1 if space.shape is None else space.shape)
 
 
+def any_example(space: Space) -> Any:
+    """`any_member`, as an environment would give it."""
+    return restore(space, any_member(space))
+
+
 def space_to_json(space: Space | None) -> Any:
     """A description for a saved file; None for a space that has none."""
     if isinstance(space, Labels):

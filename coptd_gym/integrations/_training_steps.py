@@ -32,8 +32,8 @@ class TrainingSteps:
         )
         self._limit = getattr(self._env.get_attr("spec")[0], "max_episode_steps", None)
         self._is_continuous = isinstance(self.action_space, spaces.Box)
-        self._behavior, self._random = self._pairs()
         self._obs = self._raw(model._last_obs)
+        self._behavior, self._random = self._pairs()
         self.waiting: list[tuple[Any, Any]] = []
         self.is_same_task = before is not None and before._model is model
         goes_on = (
@@ -51,7 +51,7 @@ class TrainingSteps:
 
     def gives_ratio(self, target: PolicyPair) -> bool:
         try:
-            target.require_densities()
+            target.require_densities(self._obs[0])
         except NoRatioError:
             return False
         return self._behavior is not None or not self._is_continuous
@@ -105,7 +105,7 @@ class TrainingSteps:
             return None, None
         pair = pair_up(SB3Policy(model, vec_normalize=False), None, *given)
         try:
-            pair.require_densities()
+            pair.require_densities(self._obs[0])
         except NoRatioError:
             return None, None
         return pair, pair_up(Uniform(), None, *given) if hasattr(model, "learning_starts") else None

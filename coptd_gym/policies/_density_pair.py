@@ -1,6 +1,5 @@
 """A behavior and a target over continuous actions, or discrete ones too many to list."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -59,11 +58,12 @@ class DensityPair(PolicyPair):
             f"or have `sample` and `log_prob`; got {policy!r:.60}."
         )
 
-    def require_densities(self) -> None:
-        """Refuse now what would fail at the first step. Only PyTorch returns distributions."""
-        kinds = (Deterministic,) if "torch" in sys.modules else (Deterministic, Returned)
-        if isinstance(self.behavior, kinds) or isinstance(self.target, kinds):
-            raise NoRatioError(_continuous.NO_DENSITY)
+    def require_densities(self, obs: Any) -> None:
+        for policy in (self.behavior, self.target):
+            if isinstance(policy, Deterministic) or (
+                isinstance(policy, Returned) and policy.gives_actions(obs)
+            ):
+                raise NoRatioError(_continuous.NO_DENSITY)
 
     def law(self, policy: Any, observations: Any) -> _continuous.Densities:
         if isinstance(policy, _continuous.Gaussian):

@@ -45,8 +45,8 @@ class PolicyPair:
     def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
         raise NotImplementedError
 
-    def require_densities(self) -> None:
-        """Refuse policies that are known to have no importance ratio."""
+    def require_densities(self, obs: Any) -> None:
+        """Refuse policies that have no importance ratio. A function is tried on `obs`."""
 
     def for_env(self, actions: Any) -> Any:
         """The action, or batch of them, that the environment is given."""

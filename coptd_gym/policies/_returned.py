@@ -19,6 +19,12 @@ class Returned:
         self._function, self._kind = function, ""
         self._actions, self._moments = StateFunction(function), StateFunction(self._mean_and_std)
 
+    def gives_actions(self, obs: Any) -> bool:
+        try:
+            return not is_distribution(self._function(obs))
+        except Exception:  # the observation was made up, so the first real one will tell
+            return False
+
     def at(self, observations: Any, space: Space) -> Densities:
         if not self._kind:
             first = self._function(observations[0])

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from coptd_gym._observations import any_example
 from coptd_gym.agents import is_builtin_agent, pack
 from coptd_gym.logs import Transition
-from coptd_gym.policies import PolicyPair, pair_up, required_target
+from coptd_gym.policies import PolicyPair, is_countable, pair_up, required_target
 from coptd_gym.sources import spaces_of
 
 
@@ -33,8 +34,8 @@ def pair_for(env: Any, behavior: Any, target: Any, only_keeps: bool) -> PolicyPa
     """Steps that are only kept for reports need no importance ratio."""
     pair = pair_up(behavior, required_target(target), *spaces_of(env))
     pair.needs_ratio = not only_keeps
-    if pair.needs_ratio:
-        pair.require_densities()
+    if pair.needs_ratio and not is_countable(spaces_of(env)[1]):
+        pair.require_densities(any_example(spaces_of(env)[0]))
     return pair
 
 

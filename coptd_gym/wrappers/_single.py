@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from coptd_gym._observations import any_member, restore, snapshot
+from coptd_gym._observations import any_example, snapshot
 from coptd_gym.agents import Agent, open_lane
 from coptd_gym.envs import mask_reader, resets_itself
 from coptd_gym.logs import Transition
@@ -66,7 +66,7 @@ class OffPolicyEvaluationWrapper(
         self._pair = pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
         self._resets_itself = resets_itself(env)
         self._mask_of = mask_reader(env, self._pair.reads_masks)
-        self._idle_action = restore(env.action_space, any_member(env.action_space))
+        self._idle_action = any_example(env.action_space)
         self._obs: Any = None
         self._mask: Any = None
         self._lane: Any = None

@@ -15,7 +15,8 @@ from coptd_gym.evaluation.data import (
 )
 from coptd_gym.evaluation.methods import MethodResult
 
-_COUNTS = 0.1  # the weight from which a method is named as part of the answer
+_SECOND_OPINION = 0.1  # at equal residuals, whose noise hides that its bias is far larger
+_COUNTS = 0.05  # the weight from which a method is named as part of the answer
 
 
 def with_findings(result: MethodResult, findings: list[Finding]) -> MethodResult:
@@ -34,24 +35,25 @@ def with_findings(result: MethodResult, findings: list[Finding]) -> MethodResult
 def combined(results: dict[str, MethodResult]) -> tuple[str, MethodResult]:
     """The name of what made the answer, and the answer.
 
-    A method counts by how well it predicts the log's steps. What it claims of its own error only
-    tips the balance, since the poorer method is also the more likely to understate that.
+    The first method leads. Each other one counts by how well it predicts the log's steps, beside
+    the first, and for less if its own interval is wider. A narrower one earns it nothing, since the
+    poorer method is also the more likely to understate its error.
     """
     if len(results) == 1:
         return next(iter(results.items()))
-    residuals = np.nan_to_num([each.residual for each in results.values()], nan=np.inf)
-    skill = ((residuals.min() + 1e-300) / (residuals + 1e-300)) ** 4
-    lead = list(results.values())[int(np.argmax(skill))]
+    lead = next(iter(results.values()))
+    residuals = np.nan_to_num([each.residual for each in results.values()], nan=np.inf) + 1e-300
+    skill = _SECOND_OPINION * np.minimum(residuals[0] / residuals, 1.5) ** 4
+    skill[0] = 1.0
     quantities, behavior, counted = {}, {}, np.zeros(len(results))
-    for name, leading in lead.quantities.items():
+    for name in lead.quantities:
         parts = [each.quantities[name] for each in results.values()]
         widths = np.array([part.half_width() for part in parts]) + 1e-300
-        if not np.isfinite(leading.half_width()):
-            weights = (skill == skill.max()) * 1.0
-        else:
-            weights = skill * np.minimum(leading.half_width() / widths, 2) ** 2 + 1e-9 * (
-                skill == 1
-            )
+        weights = (
+            np.eye(len(parts))[0]
+            if np.isinf(widths[0])
+            else skill * np.minimum(widths[0] / widths, 1) ** 2
+        )
         weights /= weights.sum()
         mean = weighted_sum(parts, weights)
         dissent = {

@@ -15,10 +15,15 @@ def baselines(
     found: Baselines = {"behavior": {"average_reward": float(data.log.reward.mean())}}
     if not data.episodes:
         return found
-    for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
-        found["behavior"][quantity] = logged_total(data, data.log.reward, discount).value
     whole = data.log.terminated[data.last_steps] | (data.lengths == data.time_limit)
     whole &= np.isin(data.first_steps, data.resets)
+    # Where many episodes are cut, the whole ones are the short ones, and no fair sample.
+    is_fair = whole.any() and np.sum(~whole) <= len(np.unique(data.log.stream[data.first_steps]))
+    for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
+        sums = np.add.reduceat(data.log.reward * discount**data.time, data.first_steps)
+        found["behavior"][quantity] = float(
+            sums[whole].mean() if is_fair else logged_total(data, data.log.reward, discount).value
+        )
     if rho is None or not whole.any():
         return found
     q, v, next_v = np.zeros((3, data.steps)) if values is None else values

@@ -31,7 +31,7 @@ class Check(NamedTuple):
         error: the model's errors in value on real steps, weighted by the state ratio. To first
             order, that is what the simulated total lacks.
         weights: those weights, for every step of the log.
-        residual: the mean square of the errors.
+        residual: the mean square of the errors, without the noise of the model's own draws.
     """
 
     novelty: float
@@ -52,11 +52,10 @@ class Checker:
         self._draws = [
             simulator.step(steps.obs[rows], steps.pairs[rows], 0.5, rng) for _ in range(_DRAWS)
         ]
-        ends = steps.terminated[rows]
-        foreseen = np.mean([each.end_chance[ends].sum() for each in self._draws]) / max(
-            ends.sum(), 1
-        )
-        self.missed_ends = 1 - float(foreseen)  # the chance that the model goes on at a logged end
+        ends = steps.terminated[rows] & (data.time[steps.chosen[rows]] > 0)
+        self.ends = steps.chosen[rows][ends]
+        # For each of those logged ends, the chance that the model goes on instead.
+        self.missed = 1 - np.mean([each.end_chance[ends] for each in self._draws], axis=0)
 
     def __call__(
         self, rollout: Rollout, kinds: dict[str, Total], rng: np.random.Generator
@@ -103,24 +102,33 @@ class Checker:
             weights = ratio[:, which] * (
                 emphases[which].sum() / len(rollout.starts) / ratio[:, which].sum(dtype=float)
             )
-            errors = self._errors(kind, real[:, k], [each[:, k] for each in modelled])
+            by_draw = self._errors(kind, real[:, k], [each[:, k] for each in modelled])
+            errors = by_draw.mean(axis=0)
             terms = weights[checked] * errors * (weights.sum() / weights[checked].sum())
             error = Measurement(float(terms.sum()), data.by_block(terms - terms.mean(), checked))
-            checks[name] = Check(float(novelties[which]), error, weights, float(np.mean(errors**2)))
+            checks[name] = Check(
+                float(novelties[which]),
+                error,
+                weights,
+                max(0.0, float(np.mean(by_draw[0] * by_draw[1]))),
+            )
         return checks
 
     def _errors(self, kind: Total, real: Array, modelled: list[Array]) -> Array:
-        """Reward plus next value: as it was, less as the model expects."""
+        """Reward plus next value: as it was, less as the model expects, for each of its draws."""
         steps, gamma = self._simulator.steps, kind.gamma
-        errors = kind.paid(steps.reward[self._rows]) + gamma * ~steps.terminated[self._rows] * real
+        happened = (
+            kind.paid(steps.reward[self._rows]) + gamma * ~steps.terminated[self._rows] * real
+        )
+        errors = []
         for draw, value in zip(self._draws, modelled, strict=True):
             going_on, ending = map(kind.paid, draw.reward)
-            errors = (
-                errors
-                - (draw.end_chance * ending + (1 - draw.end_chance) * (going_on + gamma * value))
-                / _DRAWS
+            errors.append(
+                happened
+                - draw.end_chance * ending
+                - (1 - draw.end_chance) * (going_on + gamma * value)
             )
-        return np.asarray(errors)
+        return np.array(errors)
 
     def _ratio_job(self, rollout: Rollout, samples: list[Array], rng: np.random.Generator) -> Job:
         """Tells logged steps from simulated ones, whose odds are the state ratio; and

@@ -31,8 +31,9 @@ class Evidence(NamedTuple):
     logged: ByTotal
     checks: dict[str, Check]
     astray: float  # the share of episodes
+    walled: float  # the share that met a bound of the space which the log never met
     doubt: float  # the one-step error that may be no noise, in units of the change
-    unforeseen: dict[str, tuple[float, float]]  # what ends that the model misses could add
+    unforeseen: dict[str, list[float]]  # what ends that the model misses could add
     returns: list[Array]
     is_cloned: bool  # whether a network stood in for the behavior
 
@@ -60,26 +61,30 @@ class Trials:
             *self._of_the_behavior,
             checks,
             astray,
+            float(np.mean([each.walled.mean() for each in rollouts])),
             self._doubt,
             unforeseen,
             returns,
             self._behavior is None,
         )
 
-    def _unforeseen(self, rollout: Rollout) -> dict[str, tuple[float, float]]:
+    def _unforeseen(self, rollout: Rollout) -> dict[str, list[float]]:
         """Where ends pay much and are hard to predict, those that never come may be the model's."""
-        data, found = self._data, dict.fromkeys(self._totals.kinds, (0.0, 0.0))
-        if len(ends := np.flatnonzero(data.log.terminated & (data.time > 0))):
-            surplus = data.log.reward[ends] - data.log.reward[ends - 1]
-            lengths = np.bincount(rollout.episode)
-            share = (
-                np.mean(rollout.unfinished | (lengths > (data.time_limit or np.inf)))
-                * self._checker.missed_ends
-            )
-            for name in ("discounted", "episode"):
-                weight = share * np.mean(self._totals.kinds[name].weights(data.time[ends]))
-                low, high = weight * np.quantile(surplus, [0.1, 0.9])
-                found[name] = min(low, 0.0), max(high, 0.0)
+        data, ends, found = (
+            self._data,
+            self._checker.ends,
+            {name: [0.0, 0.0] for name in self._totals.kinds},
+        )
+        surplus = data.log.reward[ends] - data.log.reward[ends - 1]
+        share = np.mean(
+            rollout.unfinished | (np.bincount(rollout.episode) > (data.time_limit or np.inf))
+        )
+        for side, chosen in enumerate((surplus < 0, surplus > 0)):
+            for name in ("discounted", "episode") if chosen.any() else ():
+                worth = surplus[chosen] * self._totals.kinds[name].weights(data.time[ends[chosen]])
+                found[name][side] = (
+                    share * min(1.0, 2 * self._checker.missed[chosen].mean()) * worth.mean()
+                )
         return found
 
     @functools.cached_property

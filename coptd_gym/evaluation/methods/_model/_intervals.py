@@ -12,6 +12,7 @@ from coptd_gym.evaluation.methods._model._evidence import ByTotal, Evidence
 
 _EXPECTED_ERROR = 0.02  # of a total, before the weighted errors on real steps have been seen
 _PER_NOVELTY = 1.0  # of the gain over the behavior
+_PER_WALL = 0.5
 _OF_THE_GAIN = 0.12
 _INEXACT = 0.001  # a one-step error, in units of the change, from which the gain is in doubt
 _MOST_DOUBT = 0.05
@@ -59,9 +60,9 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
     believed = error * expected / (expected + (check.error.noise() / 2) ** 2 + 1e-300)
     # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
     stake = max(min(gain, size), 0.25 * size)
-    bias = (_PER_NOVELTY * check.novelty**1.5 + evidence.astray) * stake + min(
-        evidence.doubt, _MOST_DOUBT
-    ) * size
+    bias = (
+        _PER_NOVELTY * check.novelty**1.5 + evidence.astray + _PER_WALL * evidence.walled
+    ) * stake + min(evidence.doubt, _MOST_DOUBT) * size
     bias += _OF_THE_GAIN * min(gain, size) * min(1.0, evidence.doubt / _INEXACT) ** 2
     shifts = {"the errors on real steps are the whole error": error - believed}
     shifts |= {

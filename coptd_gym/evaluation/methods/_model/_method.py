@@ -109,7 +109,7 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
         name: evidence.checks[total].novelty
         for name, total in zip(quantities, evidence.checks, strict=True)
     }
-    if max(novelty.values()) > _NOVEL or evidence.astray > 0.02:
+    if max(novelty.values()) > _NOVEL or evidence.astray + evidence.walled > 0.05:
         findings.append(
             Finding(
                 f"The target goes where the data do not: {max(novelty.values()):.0%} of its "

@@ -35,11 +35,12 @@ Act = Callable[[Array, Array, np.random.Generator], Array]
 
 
 class Rollout(NamedTuple):
-    """Simulated steps in order of time. The first three have an entry for each episode."""
+    """Simulated steps in order of time. The first four have an entry for each episode."""
 
     starts: Array  # steps of the log
     unfinished: Array  # still going at the horizon
     astray: Array  # left every range that the log knows
+    walled: Array  # met a bound that no logged step met
     horizon: int
     episode: Array
     time: Array
@@ -70,6 +71,11 @@ class Simulator:
         self._learn_the_rest()
         low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))
         high = np.maximum(steps.next_obs.max(axis=0), steps.obs.max(axis=0))
+        seen, bounds = (
+            np.column_stack([low, high])[steps.coding.numbers],
+            np.column_stack(steps.bounds),
+        )
+        self._unmet = np.where(bounds == seen, np.nan, bounds)
         self._fence = low - _ASTRAY * (high - low), high + _ASTRAY * (high - low)
 
     def job(self, examples: Examples, heads: Heads, rows: list[Array], size: Size, key: int) -> Job:
@@ -136,12 +142,13 @@ class Simulator:
         """One episode from each of the log's steps `starts`, all in one batch."""
         steps, alive = self.steps, np.arange(len(starts))
         obs, states = steps.logged_obs[starts].astype(float), steps.states_at(starts)
-        astray, rows = np.zeros(len(starts), bool), []
+        (astray, walled), rows = np.zeros((2, len(starts)), bool), []
         for t in range(horizon):
             actions = act(obs, states, rng)
             pairs = steps.paired(states, actions)
             after, is_astray, chance, *rewards = self.step(obs, pairs, noise, rng)
             astray[alive] |= is_astray
+            walled[alive] |= (after[:, steps.coding.numbers, None] == self._unmet).any(axis=(1, 2))
             ends = rng.random(len(alive)) < chance
             reward, std = (np.where(ends, each[1], each[0]) for each in rewards)
             rows.append((alive, np.full(len(alive), t), reward, std, pairs))
@@ -155,4 +162,6 @@ class Simulator:
         episode, time, reward, std, pairs = map(np.concatenate, zip(*rows, strict=True))
         unfinished = np.isin(np.arange(len(starts)), alive)
         noises = std * rng.standard_normal(len(std))
-        return Rollout(starts, unfinished, astray, horizon, episode, time, reward, noises, pairs)
+        return Rollout(
+            starts, unfinished, astray, walled, horizon, episode, time, reward, noises, pairs
+        )

@@ -58,7 +58,9 @@ class TabularMethod(Method):
 
     def _findings(self, table: TableModel, quantities: dict[str, Measurement]) -> list[Finding]:
         findings, main = [], next(iter(quantities.values()))
-        if table.lost > 0.05 or (table.missed > 0.05 and main.bias > main.noise()):
+        if table.lost > 0.05 or (
+            table.missed > 0.05 and (main.bias > main.noise() or not self._is_sparse)
+        ):
             # In a sparse table, gaps are what chance leaves. In a full one, they are avoided.
             findings.append(
                 beyond_the_log(QUANTITIES if table.lost >= 0.5 and not self._is_sparse else ())

@@ -14,6 +14,7 @@ from coptd_gym.evaluation.methods._tabular._cells import Cells, Pairs
 
 LUCK = "the target picked lucky actions"
 _CREDIBLE_STEPS = 25  # for each cell, before a loop with no way out is believed to have none
+_FEW_OF_ALL = 0.1
 _MOSTLY = 0.5
 
 
@@ -40,7 +41,7 @@ class TableModel(StepModel):
         self.next_state = np.where(pairs.visits[arrives] > 0, arrives, pairs.state)
         self.goes_on = ~data.log.terminated
         self.step = self._stepped()
-        gaps = np.stack([missing, missing * (missing > _MOSTLY)])
+        gaps = np.stack([missing, missing * (missing >= _MOSTLY)])
         self._gaps = np.array(
             [np.bincount(self._cell, self._share * self.goes_on * each[arrives]) for each in gaps]
         )
@@ -64,14 +65,15 @@ class TableModel(StepModel):
         for ever.
         """
         data, pairs = self._data, self._pairs
-        if not data.log.terminated.any():
+        if not data.episodes:
             return
         outcome = np.where(self.goes_on, self.next_state, -1)
         if data.time_limit and np.mean(outcome != pairs.of_pairs(outcome)[pairs.pair]) < 0.02:
             return
         label, closed = _linalg.closed_classes(self.step)
         closed &= np.bincount(label[self._cell], self._share * ~self.goes_on) == 0
-        is_thin = np.bincount(label, self._counts) < _CREDIBLE_STEPS * np.bincount(label)
+        steps = np.bincount(label, self._counts)
+        is_thin = steps < np.minimum(_CREDIBLE_STEPS * np.bincount(label), _FEW_OF_ALL * data.steps)
         if (is_false := (closed & is_thin)[label]).any():
             rows = np.flatnonzero(is_false[self._cell])
             others = np.random.default_rng(0).integers(data.steps, size=len(rows))
@@ -106,7 +108,7 @@ class TableModel(StepModel):
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
         advantage, luck = self._advantages(solution)
-        shift = min(0.0, -float(np.bincount(self._pairs.pair, weights) @ luck)) * solution.pays[0]
+        shift = -float(np.bincount(self._pairs.pair, weights) @ luck) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
         scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
         variance, bias = (
