@@ -2,20 +2,27 @@
 
 from coptd_gym import exact
 from coptd_gym._errors import DivergenceError, DivergenceWarning, SupportError
+from coptd_gym._version import __version__ as __version__
 from coptd_gym.agents import (
+    ABTD,
     COPTD,
     ETD,
     GTD,
+    GTD0,
     GTD2,
     HTD,
     LSCOP,
     TD,
     TDRC,
+    WISTD,
     Agent,
     Decay,
     FullISTD,
     KnownRatioTD,
     LogCOPTD,
+    TreeBackup,
+    TrueOnlineGTD,
+    VTrace,
     check_agent,
     load,
 )
@@ -26,11 +33,13 @@ from coptd_gym.features import (
     Constant,
     Features,
     FeatureTable,
+    Fourier,
     FunctionFeatures,
     GridAggregation,
     KMeansAggregation,
     Linear,
     OneHot,
+    RadialBasis,
     SparseRows,
     TileCoding,
     default_features,
@@ -50,17 +59,18 @@ from coptd_gym.policies import (
 from coptd_gym.sources import Source
 from coptd_gym.wrappers import OffPolicyEvaluationWrapper, VectorOffPolicyEvaluationWrapper
 
-__version__ = "0.1.0"
-
 __all__ = [
+    "ABTD",
     "COPTD",
     "ETD",
     "GTD",
+    "GTD0",
     "GTD2",
     "HTD",
     "LSCOP",
     "TD",
     "TDRC",
+    "WISTD",
     "Agent",
     "Binary",
     "Boltzmann",
@@ -75,6 +85,7 @@ __all__ = [
     "FeatureTable",
     "Features",
     "FiniteMDP",
+    "Fourier",
     "FullISTD",
     "FunctionFeatures",
     "Gaussian",
@@ -89,6 +100,7 @@ __all__ = [
     "PerRow",
     "Policy",
     "PolicyLike",
+    "RadialBasis",
     "Report",
     "Source",
     "SparseRows",
@@ -96,7 +108,10 @@ __all__ = [
     "TileCoding",
     "Transition",
     "Transitions",
+    "TreeBackup",
+    "TrueOnlineGTD",
     "Uniform",
+    "VTrace",
     "VectorOffPolicyEvaluationWrapper",
     "check_agent",
     "collect",

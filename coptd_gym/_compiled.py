@@ -9,7 +9,7 @@ import inspect
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -55,23 +55,36 @@ def _compile(function: Callable[..., Any]) -> Any:
 
     while _unregistered:
         register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
-    # Numba's cache watches only the kernel's own file, so the helpers go into its name.
-    function.__qualname__ += f"_{_helper_checksum(function):08x}"
+    # Numba's cache watches only the kernel's own file, so all else that it rests on goes into its
+    # name.
+    function.__qualname__ += f"_{_checksum(function):08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache can be written
         return numba.njit(**_OPTIONS)(function)
 
 
-def _helper_checksum(function: Callable[..., Any]) -> int:
-    """A checksum of every file that holds a function this one can reach."""
-    reached, queue = {function}, [function]
+def _checksum(function: Callable[..., Any]) -> int:
+    """Of every function, constant and layout of state that this function can reach."""
+    reached: set[Any] = set()
+    parts: set[bytes] = set()
+    queue: list[Any] = [function]
     while queue:
         current = queue.pop()
-        for name in current.__code__.co_names:
-            callee = current.__globals__.get(name)
-            if inspect.isfunction(callee) and callee not in reached:
-                reached.add(callee)
-                queue.append(callee)
-    files = sorted({Path(each.__code__.co_filename) for each in reached})
-    return zlib.crc32(b"".join(file.read_bytes() for file in files if file.is_file()))
+        if isinstance(current, int | float):
+            parts.add(repr(current).encode())
+        elif (
+            inspect.isfunction(current) or hasattr(current, "_fields")
+        ) and current not in reached:
+            reached.add(current)
+            parts.add(f"{current.__module__}{getattr(current, '_fields', '')}".encode())
+            queue += [
+                each
+                for hint in current.__annotations__.values()
+                for each in (hint, *get_args(hint))
+            ]
+            if inspect.isfunction(current):
+                file = Path(current.__code__.co_filename)
+                parts.add(file.read_bytes() if file.is_file() else current.__code__.co_code)
+                queue += map(current.__globals__.get, current.__code__.co_names)
+    return zlib.crc32(b"".join(sorted(parts)))

@@ -12,16 +12,6 @@ from matplotlib.text import Text
 
 from coptd_gym._storage import PathLike, atomic_write
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, and three more.
-_COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"),
-    *("#56B4E9", "#777777", "#5D3A9B", "#8C510A", "#B5A800"),
-)
-
-
-def colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
-
 
 def new_figure(
     rows: int, columns: int, size: tuple[float, float] = (5.2, 3.7)

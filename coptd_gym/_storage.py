@@ -23,12 +23,19 @@ _ALWAYS_CREDIBLE = 2**30  # bytes
 _BEST_COMPRESSION = 2000
 
 
+def check_writable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}, which is a folder. Name a file.")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only. Choose another.")
+
+
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """Write beside `path`, then swap the file in, so a failure leaves the old one whole."""
-    final = Path(path)
-    if not final.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {final}: create the folder {final.parent} first.")
+    check_writable(final := Path(path))
     temporary = final.with_name(f".{final.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:

@@ -51,7 +51,7 @@ def test_a_trained_model_against_evaluate_policy(sb3, tmp_path, capsys):
 )
 def test_probabilities_are_those_of_predict(sb3, name, env_id, tmp_path):
     from coptd_gym.integrations.sb3 import SB3Policy
-    from coptd_gym.policies._sb3 import load_model
+    from coptd_gym.policies import load_model
 
     model = getattr(sb3, name)("MlpPolicy", env_id, seed=0).learn(200)
     obs, _ = gym.make(env_id).reset(seed=0)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from coptd_gym.agents import _sums, _traces
+from coptd_gym.agents._sparse import _sums, _traces
 from coptd_gym.features import _rows
 
 MOVES = st.tuples(

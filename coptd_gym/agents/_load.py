@@ -5,8 +5,7 @@ from typing import Any
 
 from coptd_gym import _observations, _storage, features
 from coptd_gym._checks import Array
-from coptd_gym.agents import _checkpoint
-from coptd_gym.agents._step_sizes import Decay
+from coptd_gym.agents._intake import CHECKPOINT_VERSION, Decay, with_arrays
 
 
 def load(path: _storage.PathLike, **functions: Any) -> Any:
@@ -15,7 +14,7 @@ def load(path: _storage.PathLike, **functions: Any) -> Any:
     A file holds no code. Where the agent was built with yours, pass it again under the same
     keyword: `load(path, features=fn)`, or `ratio_features=`, `ratio=`, `alpha=`.
     """
-    content, arrays = _storage.read_archive(path, "checkpoint", _checkpoint.VERSION)
+    content, arrays = _storage.read_archive(path, "checkpoint", CHECKPOINT_VERSION)
     described = content["settings"]
     needed = [name for name, part in described.items() if isinstance(part, dict) and "code" in part]
     if content["shared_features"] and "features" in needed and "features" in functions:
@@ -33,7 +32,7 @@ def load(path: _storage.PathLike, **functions: Any) -> Any:
     if content["shared_features"]:
         settings["ratio_features"] = settings["features"]
     agent = getattr(importlib.import_module("coptd_gym.agents"), content["agent"])(**settings)
-    agent._state = _checkpoint.with_arrays(agent._state, arrays, "state.")
+    agent._state = with_arrays(agent._state, arrays, "state.")
     agent._count, agent._diverged_at = content["steps"], content["diverged_at"]
     agent._shape = None if content["shape"] is None else tuple(content["shape"])
     agent._slots = {stream: slot for slot, stream in enumerate(content["streams"])}

@@ -1,13 +1,17 @@
 """The `coptd` command."""
 
 import sys
+import traceback
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from coptd_gym._errors import DivergenceError
-from coptd_gym.cli import _evaluate, _list, _render, _run, _sweep
+from coptd_gym._version import __version__
+from coptd_gym.cli import _check, _evaluate, _list, _render, _run, _sweep
+from coptd_gym.experiments import is_users
 
 __all__ = ["main"]
 
@@ -16,18 +20,48 @@ _app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"token_normalize_func": str.lower},
 )
 _app.command("run")(_run.run)
 _app.command("evaluate")(_evaluate.evaluate)
+_app.command("check")(_check.check)
 _app.command("sweep")(_sweep.sweep)
 _app.command("render")(_render.render)
 _app.command("list")(_list.list_all)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"coptd-gym {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
 
 _EXPECTED = (ValueError, OSError, ImportError, DivergenceError)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run a command and return its exit status. A failure is one line on standard error."""
+    """Run a command of `coptd`. A failure is one line on standard error.
+
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    coptd-gym ...
+    0
+
+    Args:
+        arguments: the words after `coptd`; by default, the process's own.
+
+    Returns:
+        The exit status: 0, or 1 for a failure, 2 for a wrong option and 130 after Ctrl-C.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
         with warnings.catch_warnings():
@@ -40,8 +74,18 @@ def main(arguments: list[str] | None = None) -> int:
         message = getattr(error, "format_message", error.__str__)()
         if not (is_usage or isinstance(error, _EXPECTED)):
             message = f"{type(error).__name__}: {message}"
-        _say("error", message)
+        _say("error", f"{_users_line(error)}{message}")
         return 2 if is_usage else 1
+
+
+def _users_line(error: BaseException | None) -> str:
+    """Where the error was raised, if that was in the user's own code."""
+    frames = []
+    while error is not None:
+        frames += traceback.extract_tb(error.__traceback__)
+        error = error.__cause__
+    theirs = [each for each in frames if is_users(Path(each.filename))]
+    return f"{theirs[-1].filename}, line {theirs[-1].lineno}: " if theirs else ""
 
 
 def _say(kind: str, message: object) -> None:

@@ -5,11 +5,11 @@ import gymnasium as gym
 from coptd_gym._tables import Table
 from coptd_gym.cli import _options as options
 from coptd_gym.cli import _output
-from coptd_gym.experiments import _agent_spec, _feature_specs
+from coptd_gym.experiments import AGENT_KINDS, FEATURE_KINDS, shipped_files
 
 
 def list_all(as_json: options.AsJson = False) -> None:
-    """List our environments, agents and features."""
+    """List our environments, agents, features and example files."""
     environments = {
         name: gym.envs.registration.load_env_creator(str(spec.entry_point))
         for name, spec in gym.registry.items()
@@ -17,14 +17,24 @@ def list_all(as_json: options.AsJson = False) -> None:
     }
     listed = {
         "environments": {name: _first_line(kind) for name, kind in environments.items()},
-        "agents": {name: _first_line(kind) for name, kind in _agent_spec.KINDS.items()},
-        "features": _feature_specs.KINDS,
+        "agents": {name: _first_line(kind) for name, kind in AGENT_KINDS.items()},
+        "features": FEATURE_KINDS,
+        "files": {
+            name: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+            for name, path in shipped_files().items()
+        },
     }
     rows = [
         [kind, name, text] for kind, entries in listed.items() for name, text in entries.items()
     ]
     _output.show(
-        listed, Table("Any other Gymnasium id works too.", ["", "name", ""], rows), as_json
+        listed,
+        Table(
+            "Any other Gymnasium id works too. The files can be named from any folder.",
+            ["", "name", ""],
+            rows,
+        ),
+        as_json,
     )
 
 

@@ -17,7 +17,8 @@ def working(label: str) -> Iterator[Callable[[int, int], None]]:
         yield report
 
 
-def show(content: dict[str, Any], table: Table, as_json: bool) -> None:
-    text = json.dumps(content, allow_nan=False, indent=2) if as_json else table.text()
+def show(content: dict[str, Any], tables: Table | list[Table], as_json: bool) -> None:
+    text = "\n\n".join(each.text() for each in (tables if isinstance(tables, list) else [tables]))
+    text = json.dumps(content, allow_nan=False, indent=2) if as_json else text
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

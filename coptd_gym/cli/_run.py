@@ -1,5 +1,6 @@
 """`coptd run`."""
 
+import warnings
 from typing import Annotated
 
 from typer import Option
@@ -7,7 +8,8 @@ from typer import Option
 from coptd_gym._tables import Table
 from coptd_gym.cli import _options as options
 from coptd_gym.cli import _output
-from coptd_gym.experiments import OnlineRun, run_online
+from coptd_gym.evaluation import Report, evaluate
+from coptd_gym.experiments import OnlineRun, plot_run, run_online
 
 _DEFAULT_AGENTS = ["cop-td", "lscop", "log-cop-td", "etd", "td", "gtd"]
 
@@ -29,8 +31,8 @@ def run(
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Run online agents on the behavior's steps."""
-    options.check_picture_path(plot)
+    """Run online agents on the behavior's steps, and end with a report."""
+    options.check_output(plot)
     with _output.working("learning") as progress:
         problem = options.problem_from(
             source,
@@ -46,11 +48,21 @@ def run(
         result = run_online(
             problem, built, options.seed_or_random(seed), monte_carlo, plot is not None, progress
         )
-        if plot is not None:
-            from coptd_gym.experiments import run_figure
+        report = _report(result)
+    content = result.to_dict() | {"report": report and report.to_dict()}
+    _output.show(content, [_table(result), *([report._table()] if report else [])], as_json)
+    if plot is not None:
+        plot_run(result, report, plot)
 
-            run_figure(result).savefig(plot)
-    _output.show(result.to_dict(), _table(result), as_json)
+
+def _report(result: OnlineRun) -> Report | None:
+    """On the same steps, by the fast methods. The agents' results stand without it."""
+    problem = result.problem
+    try:
+        return evaluate(result.log, problem.policy("target"), gamma=problem.gamma, method="fast")
+    except ValueError as error:
+        warnings.warn(f"There is no report. {error}", stacklevel=1)
+        return None
 
 
 def _table(result: OnlineRun) -> Table:

@@ -59,7 +59,6 @@ def sweep(
             scheduler=scheduler,
             progress=progress,
         )
-        result.plot(out)
     summary = result.summary()
     title = f"{problem.name}: final squared {problem.error} error on the reporting seeds"
     table = Table(
@@ -69,6 +68,7 @@ def sweep(
         (f"Tables and plots are in {out}",),
     )
     _output.show({"format_version": 1, "problem": problem.name, "agents": summary}, table, as_json)
+    result.plot(out)
 
 
 def _row(row: dict[str, Any]) -> list[str]:

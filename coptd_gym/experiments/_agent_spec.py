@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from coptd_gym import _checks, _storage, agents
 from coptd_gym.exact import true_ratio
-from coptd_gym.experiments import _files
+from coptd_gym.experiments import _files, _references
 from coptd_gym.experiments._problem import Problem
 
-KINDS: dict[str, Any] = {
+AGENT_KINDS: dict[str, Any] = {
     "cop-td": agents.COPTD,
     "lscop": agents.LSCOP,
     "log-cop-td": agents.LogCOPTD,
@@ -20,6 +20,12 @@ KINDS: dict[str, Any] = {
     "gtd2": agents.GTD2,
     "htd": agents.HTD,
     "tdrc": agents.TDRC,
+    "gtd0": agents.GTD0,
+    "true-online-gtd": agents.TrueOnlineGTD,
+    "wis-td": agents.WISTD,
+    "tree-backup": agents.TreeBackup,
+    "v-trace": agents.VTrace,
+    "abtd": agents.ABTD,
     "full-is-td": agents.FullISTD,
     "known-ratio-td": agents.KnownRatioTD,
 }
@@ -27,10 +33,20 @@ KINDS: dict[str, Any] = {
 
 @dataclasses.dataclass(frozen=True)
 class AgentSpec:
-    """An agent file's content; each field is one of its keys, as docs/experiments.md lists them.
+    """An agent file's content.
 
     >>> AgentSpec("etd", settings={"alpha": 0.05}, grid={"beta": [0.5, 0.9]}).combinations()
     [{'alpha': 0.05, 'beta': 0.5}, {'alpha': 0.05, 'beta': 0.9}]
+
+    Args:
+        agent: a name from `coptd list`, or `module:attribute`.
+        settings: the agent's keywords.
+        grid: a list of values for each keyword to sweep.
+        name: for titles and tables.
+        path: the file, beside which modules are looked for.
+
+    Raises:
+        ValueError: for an unknown agent or keyword.
     """
 
     agent: str
@@ -57,7 +73,8 @@ class AgentSpec:
 
     @classmethod
     def from_file(cls, path: _storage.PathLike) -> Self:
-        path = Path(path)
+        """Read a TOML file, or the shipped example of that name."""
+        path = _files.located(path)
         content = _files.read_toml(path, ["agent", "settings", "grid", "name"])
         if "agent" not in content:
             raise ValueError(f"{path}: the key 'agent' is missing. Add it.")
@@ -72,13 +89,13 @@ class AgentSpec:
         return self.path.parent if self.path else Path.cwd()
 
     def _kind(self) -> Any:
-        if _files.is_reference(self.agent):
-            return _files.resolve(self.agent, self._folder)
+        if _references.is_reference(self.agent):
+            return _references.resolve(self.agent, self._folder)
         wanted = str(self.agent).lower().replace("-", "").replace("_", "")
-        for name, kind in KINDS.items():
+        for name, kind in AGENT_KINDS.items():
             if wanted in (name.replace("-", ""), name.removesuffix("-td").replace("-", "")):
                 return kind
-        hint = _checks.nearest(str(self.agent).lower(), KINDS)
+        hint = _checks.nearest(str(self.agent).lower(), AGENT_KINDS)
         raise ValueError(f"{self._where}: unknown agent {self.agent!r}. Did you mean {hint!r}?")
 
     def combinations(self) -> list[dict[str, Any]]:
@@ -100,10 +117,10 @@ class AgentSpec:
                 options[name] = problem.build_features(value)
             elif name.endswith("alpha") and isinstance(value, dict):
                 options[name] = _files.call(self._where, agents.Decay, **value)
-            elif name.endswith("alpha") and value == "default":
+            elif name.endswith("alpha") and str(value).lower() == "default":
                 options[name] = None
-            elif _files.is_reference(value):
-                options[name] = _files.resolve(value, self._folder)
+            elif _references.is_reference(value):
+                options[name] = _references.resolve(value, self._folder)
         if kind is agents.KnownRatioTD and "ratio" not in options:
             with problem.make_env() as env:
                 options["ratio"] = true_ratio(

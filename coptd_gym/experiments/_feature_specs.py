@@ -10,7 +10,7 @@ from gymnasium import spaces
 from coptd_gym import _checks, _observations, features
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
-from coptd_gym.experiments import _files
+from coptd_gym.experiments import _files, _references
 from coptd_gym.features import Features
 
 
@@ -23,14 +23,15 @@ class FeatureBuilder:
     def build(self, spec: Any, where: str) -> Features:
         options = dict(spec) if isinstance(spec, dict) else {"kind": spec}
         kind = str(options.pop("kind", ""))
-        if kind.endswith(".npy"):
+        if kind.lower().endswith(".npy"):
             return features.FeatureTable(np.load(self._folder / kind, allow_pickle=False))
-        if _files.is_reference(kind):
-            return self._users(_files.resolve(kind, self._folder), where, options)
-        if kind not in KINDS:
+        if _references.is_reference(kind):
+            return self._users(_references.resolve(kind, self._folder), where, options)
+        kind = kind.lower().replace("_", "-")
+        if kind not in FEATURE_KINDS:
             raise ValueError(
                 f"{where}: unknown features {kind!r}. Did you mean "
-                f"{_checks.nearest(kind, KINDS)!r}?"
+                f"{_checks.nearest(kind, FEATURE_KINDS)!r}?"
             )
         built: Features = _files.call(where, getattr(self, kind.replace("-", "_")), **options)
         return built
@@ -83,11 +84,19 @@ class FeatureBuilder:
             self._space, bins, sample=self._open_bounds_sample()
         )
 
+    def fourier(self, n_features: int = 64, width: float = 0.4) -> Features:
+        return features.Fourier.from_space(
+            self._space, n_features, width, sample=self._open_bounds_sample()
+        )
+
+    def radial_basis(self, n_features: int = 64, width: float | None = None) -> Features:
+        return features.RadialBasis.fit(self._sample(), n_features, width)
+
     def kmeans(self, n_clusters: int = 100) -> Features:
         return features.KMeansAggregation.fit(self._sample(), n_clusters, seed=0)
 
 
-KINDS = {
+FEATURE_KINDS = {
     "default": "one-hot where states can be counted, else tiles, else linear",
     "constant": "a single feature that is always 1",
     "one-hot": "one feature for each state",
@@ -96,5 +105,7 @@ KINDS = {
     "table": "the rows of `matrix`",
     "tiles": "tile coding, with `tiles` and `tilings`",
     "grid": "a grid of `bins` cells each way",
+    "fourier": "`n_features` random cosines of a given `width`",
+    "radial-basis": "Gaussians around `n_features` centres",
     "kmeans": "the nearest of `n_clusters` centres",
 }

@@ -1,20 +1,16 @@
 """Reading the TOML files that users type, and the code that those files name."""
 
-import functools
-import importlib
 import inspect
-import re
-import sys
 import tomllib
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from coptd_gym._checks import nearest
+from coptd_gym._storage import PathLike
 from coptd_gym._text_files import decoded
 
 FORMAT_VERSION = 1
-_REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 
 
 def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
@@ -65,40 +61,20 @@ def call(where: str, function: Callable[..., Any], *args: Any, **options: Any) -
         raise ValueError(f"{where}: {error}") from error
 
 
-def is_reference(text: Any) -> bool:
-    return isinstance(text, str) and _REFERENCE.fullmatch(text) is not None
+def shipped_files() -> dict[str, Path]:
+    """The example problem and agent files, by the names that they have in a clone."""
+    package = Path(__file__).parent.parent
+    root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
+    found = (
+        path for folder in ("envs", "agents") for path in sorted((root / folder).glob("*.toml"))
+    )
+    return {f"{path.parent.name}/{path.name}": path for path in found}
 
 
-def is_data_file(text: Any) -> bool:
-    return isinstance(text, str) and text.endswith((".npy", ".zip", ".zip:greedy"))
-
-
-def resolve(reference: str, folder: Path) -> Any:
-    """What `module:attribute` names. The module may lie in `folder` or the working one."""
-    name, _, attribute = reference.partition(":")
-    # Appended, so that no file of the user's can shadow an installed package.
-    sys.path.extend(each for each in {str(folder), str(Path.cwd())} if each not in sys.path)
-    importlib.invalidate_caches()
-    try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(name))
-    except (ImportError, AttributeError) as error:
-        raise ValueError(
-            f"Cannot find {reference!r}: {error}. Check the name and the folder."
-        ) from error
-
-
-def named_files(content: Any, folder: Path) -> list[Path]:
-    """The modules and data files that settings name, since results depend on them too."""
-    if isinstance(content, dict | list | tuple):
-        parts = content.values() if isinstance(content, dict) else content
-        return [file for part in parts for file in named_files(part, folder)]
-    if is_reference(content) and not content.endswith(".zip:greedy"):
-        try:
-            resolve(content, folder)
-        except ValueError:
-            return []  # an environment's id, say
-        source = getattr(sys.modules[content.partition(":")[0]], "__file__", None)
-        return [Path(source)] if source else []
-    if is_data_file(content):
-        return [folder / content.removesuffix(":greedy")]
-    return []
+def located(path: PathLike) -> Path:
+    """The file itself if it exists, or else the shipped example of that name."""
+    return (
+        Path(path)
+        if Path(path).exists()
+        else shipped_files().get(Path(path).as_posix(), Path(path))
+    )

@@ -1,5 +1,6 @@
 """One run of several online agents on a problem, beside the on-policy answer."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +14,14 @@ from coptd_gym._storage import json_number
 from coptd_gym.experiments import _reference, _replay
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference, read_many
+from coptd_gym.logs import Transitions
 from coptd_gym.policies import pair_up
-from coptd_gym.sources import collect_in_parts
+from coptd_gym.sources import collect_in_parts, joined
 
 _FORMAT_VERSION = 1
 _READINGS = 40
 _POINTS = 2000
+_KEPT_STEPS = 10**6
 
 
 @dataclasses.dataclass
@@ -35,6 +38,7 @@ class OnlineRun:
     truth_error: float | None
     true_ratio: Array | None
     sample: Any  # observations of the behavior
+    log: Transitions  # its latest steps
 
     @property
     def truth(self) -> float | None:
@@ -117,9 +121,12 @@ def run_online(
 
         marks = _replay.checkpoints(problem.steps, _READINGS if keep_curves else 1)
         curves: dict[str, list[float]] = {name: [] for name in agents}
-        done = 0
+        done, parts = 0, collections.deque[Transitions]()
         for part in collect_in_parts(env, behavior, problem.steps, seed):
             log = part.for_target(target, behavior)
+            parts.append(part)
+            if sum(map(len, parts)) - len(parts[0]) >= _KEPT_STEPS:
+                parts.popleft()
             inside = marks[(marks > done) & (marks < done + len(log))] - done
             for piece in _replay.cut(log, np.append(inside, len(log))):
                 done += len(piece)
@@ -131,5 +138,15 @@ def run_online(
     sample = restore_all(log.observation_space, log.obs[:: max(1, len(log) // _POINTS)])
     ratio = exact_ratio(problem) if keep_curves else None
     return OnlineRun(
-        problem, seed, agents, marks, curves, scored_at, truth_name, truth_error, ratio, sample
+        problem,
+        seed,
+        agents,
+        marks,
+        curves,
+        scored_at,
+        truth_name,
+        truth_error,
+        ratio,
+        sample,
+        joined(list(parts))[-_KEPT_STEPS:],
     )

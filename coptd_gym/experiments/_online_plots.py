@@ -1,62 +1,71 @@
 """Pictures of agents as they learn. Importing this imports Matplotlib."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from coptd_gym._checks import Array
-from coptd_gym._errors import DivergenceError
-from coptd_gym._figures import colour, new_figure
+from coptd_gym._colours import colour
+from coptd_gym._figures import literal, new_figure
+from coptd_gym.evaluation import Report
 from coptd_gym.experiments._online import OnlineRun
-from coptd_gym.experiments._reference import read_many
+from coptd_gym.experiments._reference import ratio_range, ratios_of
 
 
-def ratios_of(agents: dict[str, Any], observations: Any) -> dict[str, Array]:
-    """The estimates of those agents that learn a ratio and have not diverged."""
-    found = {}
-    for name, agent in agents.items():
-        if hasattr(agent, "ratio"):
-            with contextlib.suppress(DivergenceError):
-                found[name] = read_many(agent, "ratio", observations)
-    return found
-
-
-def draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> None:
+def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> None:
     states = np.flatnonzero(truth > 0)
     style = {"marker": "o", "markersize": 3} if len(states) <= 30 else {}
-    axes.plot(states, truth[states], "k--", label="true", zorder=3, **style)
+    axes.plot(states, truth[states], "k--", zorder=3, **style)
     for name, ratios in ratios_of(agents, states).items():
-        axes.plot(states, ratios, color=colour(list(agents).index(name)), label=name, **style)
-    low, high = truth[states].min(), truth[states].max()
-    axes.set(xlabel="state", ylabel="ratio $d_π / d_μ$")
-    if high > 20 * low:
-        axes.set(yscale="log", ylim=(max(low, high * 1e-8) / 4, high * 4))
+        axes.plot(states, ratios, color=colour(list(agents).index(name)), **style)
+    low, high, is_logarithmic = ratio_range(truth)
+    axes.set(
+        xlabel="state",
+        ylabel="state ratio $d_π / d_μ$",
+        yscale="log" if is_logarithmic else "linear",
+        ylim=(low, high),
+    )
+
+
+def _draw_report(axes: Any, report: Report) -> None:
+    estimate = report._estimates()[report._judged_by]
+    behavior = report._errors[report._judged_by].value - report.gain.value
+    if np.isfinite(estimate.high):
+        whiskers = [[estimate.value - estimate.low], [estimate.high - estimate.value]]
+        axes.errorbar(1, estimate.value, whiskers, fmt="o", capsize=4, color="black")
     else:
-        axes.set_ylim(0, 1.5 * high)
+        axes.text(1, behavior, "unknown", ha="center")
+    axes.plot(0, behavior, "D", color=colour(6))
+    axes.set_xticks([0, 1], ["behavior", "target"])
+    axes.set(
+        title="report (95% interval)", ylabel=report._judged_by.replace("_", " "), xlim=(-0.6, 1.6)
+    )
 
 
-def run_figure(result: OnlineRun) -> Figure:
-    figure, (left, right) = new_figure(1, 2, (5.6, 3.9))
+def run_figure(result: OnlineRun, report: Report | None) -> Figure:
+    figure, (left, right, *rest) = new_figure(1, 3 if report else 2, (4.4, 3.9))
+    if report:
+        _draw_report(rest[0], report)
+        rest[0].get_gridspec().set_width_ratios([2, 2, 1])
     for index, (name, curve) in enumerate(result.curves.items()):
         label = f"{name} (diverged)" if curve[-1] == np.inf else name
-        left.plot(result.marks, curve, color=colour(index), label=label)
+        left.plot(result.marks, curve, color=colour(index), label=literal(label))
     if result.truth is not None:
         left.axhline(result.truth, color="black", linestyle="--", label=result.truth_name)
-    left.set(xlabel="steps", ylabel="estimated value", title=result.problem.name)
+    left.set(xlabel="steps", ylabel="estimated value", title=literal(result.problem.name))
     figure.legend(
         *left.get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False
     )
     if result.true_ratio is not None:
-        draw_ratios_by_state(right, result.agents, result.true_ratio)
-        right.set_title("final ratio, against the truth (dashed)")
+        _draw_ratios_by_state(right, result.agents, result.true_ratio)
+        right.set_title("final state ratio (dashed: true)")
     else:
         for name, ratios in ratios_of(result.agents, result.sample).items():
             right.ecdf(ratios, color=colour(list(result.agents).index(name)))
         right.set(
-            xlabel="ratio $d_π / d_μ$",
+            xlabel="state ratio $d_π / d_μ$",
             ylabel="share of the behavior's steps below it",
-            title="final ratio",
+            title="final state ratio",
         )
     return figure

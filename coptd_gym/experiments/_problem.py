@@ -11,7 +11,7 @@ import gymnasium as gym
 from coptd_gym import _checks, _storage
 from coptd_gym._checks import Array
 from coptd_gym.envs import Env, make_env
-from coptd_gym.experiments import _files
+from coptd_gym.experiments import _files, _references
 from coptd_gym.experiments._feature_specs import FeatureBuilder
 from coptd_gym.experiments._policy_specs import build_policy
 from coptd_gym.features import Features
@@ -25,10 +25,28 @@ _ERRORS = ("value", "ratio")
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A problem file's content; each field is one of its keys, as docs/experiments.md lists them.
+    """A problem file's content.
 
     >>> Problem("coptd_gym/Chain-v0", "0.51,0.49", "0.49,0.51").build_features("one-hot").n_features
     100
+
+    Args:
+        env: a Gymnasium id. `module:Id-v0` imports the module first.
+        behavior: a policy, or any form that the command line takes.
+        target: the same.
+        env_options: keywords for the environment.
+        max_episode_steps: replaces its time limit; −1 lifts it.
+        features: a name from `coptd list`, a dict with its `kind`, or `module:attribute`.
+        ratio_features: the same; by default, `features`.
+        gamma: the discount.
+        steps: of each run.
+        theta0: the agents' first weights.
+        error: what a sweep scores: "value" or "ratio".
+        name: for titles and tables.
+        path: the file, beside which others are looked for.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     env: str
@@ -51,7 +69,9 @@ class Problem:
                 raise ValueError("env must be a Gymnasium id, and env_options a table.")
             object.__setattr__(self, "gamma", _checks.number("gamma", self.gamma, 0, 1))
             object.__setattr__(self, "steps", _checks.integer("steps", self.steps))
-            _checks.choice("error", self.error, _ERRORS)
+            object.__setattr__(
+                self, "error", _checks.choice("error", str(self.error).lower(), _ERRORS)
+            )
             if self.max_episode_steps not in (None, -1):
                 _checks.integer("max_episode_steps, unless -1,", self.max_episode_steps)
         except ValueError as error:
@@ -60,7 +80,8 @@ class Problem:
 
     @classmethod
     def from_file(cls, path: _storage.PathLike) -> Self:
-        path = Path(path)
+        """Read a TOML file, or the shipped example of that name."""
+        path = _files.located(path)
         keys = [field.name for field in dataclasses.fields(cls) if field.name != "path"]
         content = _files.read_toml(path, keys)
         for key in ("env", "behavior", "target"):
@@ -76,7 +97,11 @@ class Problem:
         return f"{self.path}, {key}" if self.path else key
 
     def make_env(self, render_mode: str | None = None) -> Env:
+        """A new environment."""
         options = dict(self.env_options)
+        if ":" in self.env:  # Gymnasium would not look in the problem's folder
+            with contextlib.suppress(ImportError):
+                _references.module_named(self.env.partition(":")[0], self._folder)
         creator = getattr(gym.registry.get(self.env), "entry_point", None)
         creator = (
             gym.envs.registration.load_env_creator(creator) if isinstance(creator, str) else creator

@@ -1,5 +1,6 @@
 """What agents are scored against: the on-policy answer, exact or from a run of the target."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import scipy
 
 from coptd_gym import exact
 from coptd_gym._checks import Array
+from coptd_gym._errors import DivergenceError
 from coptd_gym._observations import restore_all
 from coptd_gym.agents import LSCOP
 from coptd_gym.envs import has_table, step_changer
@@ -40,6 +42,24 @@ def read_many(agent: Any, method: str, observations: Any) -> Array:
     if type(agent).__module__.startswith("coptd_gym."):
         return np.asarray(read(observations))
     return np.array([read(obs) for obs in observations], dtype=float)
+
+
+def ratios_of(agents: dict[str, Any], observations: Any) -> dict[str, Array]:
+    """The state ratios of those agents that learn one and have not diverged."""
+    found = {}
+    for name, agent in agents.items():
+        if hasattr(agent, "ratio"):
+            with contextlib.suppress(DivergenceError):
+                found[name] = read_many(agent, "ratio", observations)
+    return found
+
+
+def ratio_range(truth: Array) -> tuple[float, float, bool]:
+    """The ends of an axis for estimates of these state ratios, and whether it is logarithmic."""
+    low, high = truth[truth > 0].min(), truth.max()
+    return (
+        (max(low, high * 1e-8) / 4, high * 4, True) if high > 20 * low else (0, 1.5 * high, False)
+    )
 
 
 def exact_model(problem: Problem) -> exact.Model | None:

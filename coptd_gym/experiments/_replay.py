@@ -11,7 +11,7 @@ import numpy as np
 
 from coptd_gym._checks import Array
 from coptd_gym._errors import DivergenceError, DivergenceWarning
-from coptd_gym.experiments._agent_spec import KINDS, AgentSpec
+from coptd_gym.experiments._agent_spec import AGENT_KINDS, AgentSpec
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference
 from coptd_gym.features import KMeansAggregation, OneHot
@@ -57,9 +57,11 @@ class Replay:
     def errors(self, spec: AgentSpec, settings: dict[str, Any]) -> Array:
         """The error at each reading, infinite once the agent has diverged."""
         features = self._problem.build_features(self._problem.features)
-        ours = spec._kind() in KINDS.values() and not {"features", "ratio_features", "ratio"} & set(
-            settings
-        )
+        ours = spec._kind() in AGENT_KINDS.values() and not {
+            "features",
+            "ratio_features",
+            "ratio",
+        } & set(settings)
         if ours and type(features) is KMeansAggregation and self._problem.ratio_features is None:
             parts, reference, problem = self._clustered
         else:

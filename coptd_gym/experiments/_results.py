@@ -32,7 +32,17 @@ class Curves(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SweepResult:
-    """Every setting's curves. The first half of the seeds choose; the second half report."""
+    """Every setting's curves. The first half of the seeds choose; the second half report.
+
+    >>> result = sweep(problem, agents, "results")  # doctest: +SKIP
+    >>> result.summary()[0]["error"]  # doctest: +SKIP
+
+    Attributes:
+        problem: its name.
+        error: what was scored: "value" or "ratio".
+        steps: the step count at each reading.
+        curves: for each setting, its agent, its point of the grid, and its errors by seed.
+    """
 
     problem: str
     error: str
@@ -107,13 +117,20 @@ class SweepResult:
                     }
 
 
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return json.dumps(value) if isinstance(value, dict) else value
+
+
 def _write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for index, row in enumerate(rows):
         if index == 0:
             writer.writerow([*row, "format_version"])
-        cells = [json.dumps(cell) if isinstance(cell, dict) else cell for cell in row.values()]
+        cells = [_cell(each) for each in row.values()]
         writer.writerow([*cells, _CSV_VERSION])
     with _storage.atomic_write(path) as file:
         file.write(text.getvalue().encode())

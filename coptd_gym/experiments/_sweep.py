@@ -1,26 +1,21 @@
 """Running grids of settings over seeds, in parallel, so that a stopped sweep can resume."""
 
-import contextlib
-import functools
-import hashlib
 import json
-import os
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import coptd_gym
-from coptd_gym import _checks, _linalg, _storage
+from coptd_gym import _checks, _storage
 from coptd_gym._checks import Array
-from coptd_gym.experiments import _files, _replay
+from coptd_gym.experiments import _replay
 from coptd_gym.experiments._agent_spec import AgentSpec
+from coptd_gym.experiments._fingerprints import environment_digest, run_key
 from coptd_gym.experiments._problem import Problem
 from coptd_gym.experiments._reference import Reference, reference_for
 from coptd_gym.experiments._results import Curves, SweepResult
+from coptd_gym.experiments._workers import in_parallel
 
 _RUN_VERSION = 1
 _READINGS = 50
@@ -47,16 +42,31 @@ def sweep(
     Each seed's trajectory is collected once and replayed through every setting. Finished runs are
     kept in `out/runs` and reused only for the same problem, setting, seed and code.
 
+    >>> problem = Problem("FrozenLake-v1", "uniform", [0.1, 0.4, 0.4, 0.1])
+    >>> sweep(problem, [AgentSpec("etd", grid={"beta": [0.5, 0.9]})], "results")  # doctest: +SKIP
+
     Args:
+        problem: the environment, policies and features.
+        agents: each with its settings and grid.
+        out: the folder for the results.
+        seeds: half choose each agent's setting, and half report it.
         workers: local processes; by default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         progress: called with the runs done and the runs in all.
+
+    Returns:
+        Every setting's curves.
+
+    Raises:
+        ValueError: for a bad setting, before any work is done.
     """
     seeds = _checks.integer("seeds (some choose the settings, the rest report them)", seeds, 2)
     workers = None if workers is None else _checks.integer("workers", workers)
     settings = _checked_settings(problem, agents)
     folder = Path(out, "runs")
     folder.mkdir(parents=True, exist_ok=True)
+    for name in ("results.csv", "summary.csv"):
+        _storage.check_writable(Path(out, name))
     paths = {
         (each.key, seed): _run_path(folder, each.key, seed)
         for each in settings
@@ -74,7 +84,7 @@ def sweep(
         # Local workers save each run as it ends. A cluster's may not see this folder.
         shared = None if scheduler else folder.absolute()
         jobs = [(problem, reference, left, seed, shared) for seed, left in missing.items() if left]
-        for finished in _in_parallel(jobs, workers, scheduler):
+        for finished in in_parallel(_run_seed, jobs, problem.env, workers, scheduler):
             for run, curve in finished.items():
                 errors[run] = curve
                 if shared is None:
@@ -99,49 +109,14 @@ def _checked_settings(problem: Problem, agents: Sequence[AgentSpec]) -> list[_Se
     names = [spec.name for spec in agents]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"Give at least one agent, each with its own name; got {names}.")
-    settings = []
+    settings, environment = [], environment_digest(problem)
     for spec in agents:
         for values in spec.combinations():
             # Building it now brings up a bad setting before any work is done.
             if not hasattr(spec.build(problem, values), problem.error):
                 raise ValueError(f"{spec.name} has no {problem.error}(obs) to score. Leave it out.")
-            settings.append(_Setting(spec, values, _key(problem, spec, values)))
+            settings.append(_Setting(spec, values, run_key(problem, environment, spec, values)))
     return settings
-
-
-def _key(problem: Problem, spec: AgentSpec, values: dict[str, Any]) -> str:
-    content = [problem._content(), spec.agent, values]
-    files = _files.named_files([content[0], values], problem._folder)
-    files += _files.named_files(
-        [spec.agent, {k: v for k, v in values.items() if "features" not in k}], spec._folder
-    )
-    text = json.dumps(content, sort_keys=True, default=_plain_data)
-    parts = [
-        text.encode(),
-        _library_digest(),
-        *(file.read_bytes() for file in files if file.is_file()),
-    ]
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
-
-
-def _plain_data(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise ValueError(
-        f"A sweep cannot tell whether {value!r:.60} has changed between runs. Name it as "
-        '"module:attribute".'
-    )
-
-
-@functools.cache
-def _library_digest() -> bytes:
-    """Of this package's source and its simulators' version: other code gives other results."""
-    import gymnasium
-
-    sources = sorted(Path(coptd_gym.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(
-        b"".join([gymnasium.__version__.encode(), *map(Path.read_bytes, sources)])
-    ).digest()
 
 
 def _run_seed(
@@ -174,39 +149,3 @@ def _read_run(path: Path) -> Array | None:
         return np.array(errors, float) if content["version"] == _RUN_VERSION else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def _in_parallel(jobs: list[Any], workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    import joblib
-
-    with contextlib.ExitStack() as stack:
-        if scheduler:
-            client = _checks.import_extra("distributed", "dask").Client(scheduler, timeout=10)
-            stack.enter_context(client)
-            stack.enter_context(joblib.parallel_config("dask"))
-        workers = -1 if scheduler else min(workers or joblib.cpu_count(), len(jobs))
-        parent = None if scheduler or workers == 1 else os.getpid()
-        run = joblib.Parallel(
-            workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
-        )
-        yield from run(joblib.delayed(_job)(parent, job) for job in jobs)
-
-
-def _job(parent: int | None, job: Any) -> Any:
-    if parent is not None:
-        _exit_with(parent)
-    with _linalg.one_thread():
-        return _run_seed(*job)
-
-
-@functools.cache
-def _exit_with(parent: int) -> None:
-    """Stop this worker if the sweep is killed, which would otherwise leave it running."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    if os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()

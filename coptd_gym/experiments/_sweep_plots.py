@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from coptd_gym._checks import Array
-from coptd_gym._figures import colour, new_figure
+from coptd_gym._colours import colour
+from coptd_gym._figures import literal, new_figure, saved
 from coptd_gym.experiments._results import Curves, SweepResult
 
 _LABELS = {"value": "squared value error", "ratio": "sum of squared ratio errors"}
@@ -25,9 +26,11 @@ def draw_learning_curves(axes: Any, result: SweepResult) -> None:
     for index, (agent, best) in enumerate(result.best().items()):
         mean, low, high = _mean_and_band(best.errors[result.reporting_seeds])
         label = f"{agent} (diverged)" if np.isnan(mean[-1]) else agent
-        axes.plot(result.steps, mean, color=colour(index), label=label)
+        axes.plot(result.steps, mean, color=colour(index), label=literal(label))
         axes.fill_between(result.steps, low, high, color=colour(index), alpha=0.15, linewidth=0)
-    axes.set(xlabel="steps", ylabel=_LABELS[result.error], yscale="log", title=result.problem)
+    axes.set(
+        xlabel="steps", ylabel=_LABELS[result.error], yscale="log", title=literal(result.problem)
+    )
 
 
 def draw_sensitivity(axes: Any, result: SweepResult, agent: str, key: str, index: int = 0) -> None:
@@ -47,7 +50,7 @@ def draw_sensitivity(axes: Any, result: SweepResult, agent: str, key: str, index
         [mean - low, high - mean],
         marker="o",
         color=colour(index),
-        label=agent,
+        label=literal(agent),
         capsize=3,
     )
     for place in places[np.isnan(mean)]:
@@ -61,7 +64,7 @@ def draw_sensitivity(axes: Any, result: SweepResult, agent: str, key: str, index
             va="top",
             transform=axes.get_xaxis_transform(),
         )
-    axes.set_xticks(places, [str(each.point[key]) for each in line])
+    axes.set_xticks(places, [literal(each.point[key]) for each in line])
     axes.set(xlabel=key, ylabel=_LABELS[result.error], xlim=(-0.5, len(line) - 0.5))
     if (mean > 0).any():
         axes.set_yscale("log")
@@ -71,7 +74,7 @@ def save_all(result: SweepResult, out: Path) -> None:
     figure, (axes,) = new_figure(1, 1, (8.5, 4.5))
     draw_learning_curves(axes, result)
     figure.legend(loc="outside right center", frameon=False, title="mean ± standard error")
-    figure.savefig(out / "learning_curves.png")
+    saved(figure, out / "learning_curves.png")
     panels = [
         (index, agent, key)
         for index, (agent, best) in enumerate(result.best().items())
@@ -84,8 +87,8 @@ def save_all(result: SweepResult, out: Path) -> None:
     figure, grid = new_figure(math.ceil(len(panels) / columns), columns, (4.2, 3.0))
     for axes, (index, agent, key) in zip(grid, panels, strict=False):
         draw_sensitivity(axes, result, agent, key, index)
-        axes.set_title(agent)
+        axes.set_title(literal(agent))
     for axes in grid[len(panels) :]:
         axes.set_visible(False)
-    figure.suptitle(f"{result.problem}: final error ± standard error")
-    figure.savefig(out / "sensitivity.png")
+    figure.suptitle(f"{literal(result.problem)}: final error ± standard error")
+    saved(figure, out / "sensitivity.png")

@@ -1,17 +1,20 @@
 """What every featurizer offers, and features from a user's own function."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from coptd_gym import _checks, _observations
+from coptd_gym._batching import Batcher
 from coptd_gym._checks import Array
 from coptd_gym.features import _rows
 from coptd_gym.features._rows import SparseRows
 
 _BYTES_PER_FEATURE = 100  # an agent keeps about a dozen numbers for each
 _DENSE_ENTRIES_AT_ONCE = 2**20
+_WORTH_A_TRY = 32  # observations, to give a function all at once
 
 
 class Features:
@@ -45,15 +48,28 @@ class Features:
 
     def encode(self, observations: Any) -> SparseRows:
         """The active features of a batch of observations."""
+        size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
+        starts = range(0, max(len(observations), 1), size)
+        dense = (self._checked_matrix(observations[start : start + size]) for start in starts)
+        return _joined([_rows.spelled_out(_rows.from_dense(matrix)) for matrix in dense])
+
+    def _for_ratios(self) -> "Features":
+        """The like of these features that `COPTD` can learn its ratio on."""
+        return self
+
+    def _checked_matrix(self, observations: Any) -> Array:
+        whole = Batcher(self).whole(observations) if len(observations) >= _WORTH_A_TRY else None
+        if (
+            whole is not None
+            and whole.size == len(whole) * self.n_features
+            and np.isfinite(whole).all()
+        ):
+            return np.asarray(whole, float).reshape(-1, self.n_features)
         if isinstance(observations, np.ndarray) and observations.ndim == 1:
             observations = observations.tolist()
-        size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
-        parts = []
-        for start in range(0, max(len(observations), 1), size):
-            dense = [self._checked_vector(obs) for obs in observations[start : start + size]]
-            matrix = np.reshape(dense, (-1, self.n_features))
-            parts.append(_rows.spelled_out(_rows.from_dense(matrix)))
-        return _joined(parts)
+        return np.reshape(
+            [self._checked_vector(obs) for obs in observations], (-1, self.n_features)
+        )
 
     def _checked_vector(self, obs: Any) -> Array:
         vector = np.array(_checks.floats("A feature vector", self(obs)), ndmin=1)
@@ -62,7 +78,9 @@ class Features:
                 f"The features of {obs!r:.80} have shape {vector.shape}, but n_features is "
                 f"{self.n_features}. Return one number for each feature."
             )
-        return _checks.finite(f"The features of {obs!r:.80}", vector)
+        if not math.isfinite(vector.sum()):  # writing out the observation is slow
+            _checks.finite(f"The features of {obs!r:.80}", vector)
+        return vector
 
 
 def _joined(parts: list[tuple[Array, Array]]) -> SparseRows:

@@ -39,7 +39,7 @@ class Linear(BuiltinFeatures):
     def _encode(self, clean: Array) -> _rows.SparseRows:
         values = np.ones((len(clean), self.n_features))
         values[:, 1:] = (np.clip(clean, self.low, self.high) - self.low) / (self.high - self.low)
-        return _rows.valued(np.broadcast_to(np.arange(self.n_features), values.shape), values)
+        return _rows.all_active(values)
 
     def _arguments(self) -> dict[str, Any]:
         low, high = (bound.reshape(self._shape or ()) for bound in (self.low, self.high))

@@ -57,6 +57,10 @@ def valued(indices: Array, values: Array) -> SparseRows:
     return SparseRows(unsigned(indices), np.require(values, np.float64, ["C", "W"]), lookup)
 
 
+def all_active(values: Array) -> SparseRows:
+    return valued(np.broadcast_to(np.arange(values.shape[1]), values.shape), values)
+
+
 def from_dense(matrix: Array) -> SparseRows:
     active = matrix != 0
     width = max(1, int(active.sum(axis=1).max(initial=0)))
@@ -138,3 +142,16 @@ def squared_norm(rows: SparseRows, t: int) -> float:
         x = entry(rows, t, j)[1]
         total += x * x
     return total
+
+
+@helper
+def _state_of(indices: Array, lookup: Any, t: int) -> Any:
+    if lookup is None:
+        return indices.flat[t]
+    return lookup[t]
+
+
+@helper
+def state_of(rows: SparseRows, t: int) -> Any:
+    """For one-hot or tabulated features, which of the listed states row t is."""
+    return _state_of(rows.indices, rows.lookup, t)

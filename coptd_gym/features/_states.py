@@ -8,7 +8,7 @@ from gymnasium import spaces
 from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym.features import _rows
-from coptd_gym.features._base import BuiltinFeatures, feature_count
+from coptd_gym.features._base import BuiltinFeatures, Features, feature_count, is_builtin
 from coptd_gym.features._rows import SparseRows
 
 _MAX_TABULATED = 2**14
@@ -116,7 +116,7 @@ class Binary(_SizedByStates):
     def _bits(self, states: Array) -> SparseRows:
         columns = np.arange(self.n_features, dtype=np.uint64)
         bits = ((2 * states + 1)[:, None] >> columns) & 1
-        return _rows.valued(np.broadcast_to(columns, bits.shape), bits)
+        return _rows.all_active(bits)
 
 
 class FeatureTable(StateFeatures):
@@ -145,3 +145,10 @@ class FeatureTable(StateFeatures):
 
     def _arguments(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "start": self.start}
+
+
+def listed_states(features: Features) -> int:
+    """How many states built-in features keep a small table of, or 0."""
+    if isinstance(features, Binary | FeatureTable) and is_builtin(features):
+        return features.n_states * (features.n_states <= _MAX_TABULATED)
+    return 0

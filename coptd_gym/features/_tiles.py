@@ -7,7 +7,7 @@ import numpy as np
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
-from coptd_gym._compiled import kernel
+from coptd_gym._compiled import helper, kernel
 from coptd_gym.features._base import feature_count
 from coptd_gym.features._bounds import BoundedFeatures, per_entry
 from coptd_gym.features._rows import SparseRows
@@ -52,7 +52,7 @@ class TileCoding(BoundedFeatures):
         d, c, k = np.ogrid[:size, : self.tiles.max() * self.tilings, : self.tilings]
         tile = ((c + k * (2 * d + 1) % self.tilings) // self.tilings).astype(np.uint64)
         if self.hashed:
-            return _scramble(
+            return scrambled(
                 (tile * np.uint64(size) + d.astype(np.uint64)) * self.tilings + k.astype(np.uint64)
             )
         strides = np.cumprod([1, *(self.tiles[:-1] + 1)]).astype(np.uint64)
@@ -71,12 +71,13 @@ class TileCoding(BoundedFeatures):
         return {name: getattr(self, name) for name in names}
 
 
-def _scramble(keys: Array) -> Array:
+@helper
+def scrambled(keys: Any) -> Any:
     """SplitMix64's mixing step. Saved agents depend on it, so it cannot come from a generator."""
     keys = keys + np.uint64(0x9E3779B97F4A7C15)
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(keys ^ (keys >> np.uint64(31)))
+    return keys ^ (keys >> np.uint64(31))
 
 
 @kernel

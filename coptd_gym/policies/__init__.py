@@ -25,6 +25,7 @@ from coptd_gym.policies._pair import checked_taken as checked_taken
 from coptd_gym.policies._per_row import PerRow
 from coptd_gym.policies._sb3 import SB3Policy as SB3Policy
 from coptd_gym.policies._sb3 import load_model as load_model
+from coptd_gym.policies._sb3 import statistics_beside as statistics_beside
 
 __all__ = [
     "Boltzmann",

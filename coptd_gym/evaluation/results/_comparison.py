@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from coptd_gym import _checks, _storage
+from coptd_gym import _checks
 from coptd_gym._tables import Table
 from coptd_gym.evaluation.data import Estimate, readable
 from coptd_gym.evaluation.results._report import Report
@@ -101,12 +101,21 @@ class Comparison(Shown, Mapping[str, Report]):
             ]
             for name, report in self.items()
         ]
-        remarks = [f"Is {name} better than what runs now? {report._verdict()}" for name, report in self.items()]
+        remarks = [
+            f"Is {name} better than what runs now? {report._verdict()}"
+            for name, report in self.items()
+        ]
         remarks.append(f"Check: {self[best].behavior_check}")
-        remarks += [f"Warning ({name}): {each}" for name, report in self.items() for each in report.warnings]
-        remarks += dict.fromkeys(f"Note: {each}" for report in self.values() for each in report.notes)
+        remarks += [
+            f"Warning ({name}): {each}" for name, report in self.items() for each in report.warnings
+        ]
+        remarks += dict.fromkeys(
+            f"Note: {each}" for report in self.values() for each in report.notes
+        )
         header = ["target", *map(readable, self[best]._estimates()), "against the best", "method"]
-        return Table(f"Ranked by {readable(self.by)}, with 95% intervals", header, rows, tuple(remarks))
+        return Table(
+            f"Ranked by {readable(self.by)}, with 95% intervals", header, rows, tuple(remarks)
+        )
 
     def _figure(self) -> "Figure":
         from coptd_gym.evaluation.results._plots import comparison_figure

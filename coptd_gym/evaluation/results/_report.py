@@ -113,12 +113,20 @@ class Report(Shown):
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie in [0, 1], got {q!r:.80}.")
         if self.episode_return is None or math.isinf(self.episode_return.high):
-            raise ValueError("The episode return is unknown, and so are its quantiles. See the report's warnings.")
+            raise ValueError(
+                "The episode return is unknown, and so are its quantiles. See the report's "
+                "warnings."
+            )
         if self._returns is None:
-            raise ValueError(f'The {self.method} method simulates no episodes. Use method="model" or "tabular".')
+            raise ValueError(
+                f'The {self.method} method simulates no episodes. Use method="model" or "tabular".'
+            )
         returns = self._returns()
         if np.isnan(returns).mean() > 0.01:
-            raise ValueError("The target's episodes are too long to simulate to their end. Give the log a shorter time_limit.")
+            raise ValueError(
+                "The target's episodes are too long to simulate to their end. Give the log a "
+                "shorter time_limit."
+            )
         found = np.nanquantile(returns, levels)
         return found if levels.ndim else float(found)
 
@@ -132,7 +140,11 @@ class Report(Shown):
             **{name: getattr(self, name) for name in plain},
             "gains": _plain(self.gains),
             "methods": {name: _plain(each) for name, each in self.methods.items()},
-            "behavior_check": {"quantity": check.quantity, "predicted": json_number(check.predicted), "logged": check.logged.to_dict()},
+            "behavior_check": {
+                "quantity": check.quantity,
+                "predicted": json_number(check.predicted),
+                "logged": check.logged.to_dict(),
+            },
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "baselines": {

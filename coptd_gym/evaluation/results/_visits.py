@@ -43,6 +43,8 @@ def visits(data: PreparedLog, shares: Array) -> Visits:
         own = space
         if isinstance(space, Columns) and len(space.names) == rows.shape[1]:
             label, own = space.names[entry], space.spaces[entry]
-        names = tuple(map(str, own.labels)) if isinstance(own, Labels) and own.n <= _MAX_NAMES else ()
+        names = (
+            tuple(map(str, own.labels)) if isinstance(own, Labels) and own.n <= _MAX_NAMES else ()
+        )
         found.append(Visits(label, edges, behavior, target, names))
     return max(found, key=lambda each: np.abs(each.behavior - each.target).sum())

@@ -1,0 +1,68 @@
+"""A user's features for single steps.
+
+They run as the step arrives, so that errors surface there, and their vectors wait for the block.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from coptd_gym._checks import Array
+from coptd_gym.agents._intake._inputs import Known, require_nonnegative
+from coptd_gym.features import Features, from_dense
+from coptd_gym.logs import Transition
+
+_MOST_FEATURES = 4096
+_CHEAPER = 16  # vectors count for less than packed steps, or blocks would be tiny
+
+
+class OwnFeatures:
+    def __init__(self) -> None:
+        self._wanted: list[tuple[Features, bool]] = []  # and whether of the next observation
+        self._nonnegative: Features | None = None
+        self._held: list[list[Array]] = []
+        self._bytes = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._wanted)
+
+    def adopt(self, features: Features, is_of_values: bool, must_be_nonnegative: bool) -> bool:
+        """False for features whose vectors are too large to hold."""
+        for is_next in (False, True)[: 1 + is_of_values]:
+            if not any(each is features and flag == is_next for each, flag in self._wanted):
+                self._wanted.append((features, is_next))
+        if must_be_nonnegative:
+            self._nonnegative = features
+        return type(features).encode is Features.encode and features.n_features <= _MOST_FEATURES
+
+    def of(self, step: Transition) -> list[Array]:
+        vectors = []
+        for features, is_next in self._wanted:
+            vector = features._checked_vector(
+                _as_given(step.next_obs if is_next and not step.terminated else step.obs)
+            )
+            if features is self._nonnegative and not is_next:
+                require_nonnegative(vector.min() >= 0)
+            vectors.append(vector)
+        return vectors
+
+    def hold(self, vectors: list[Array]) -> int:
+        """Returns how much is held, on the scale of the steps' bytes."""
+        if vectors:
+            self._held.append(vectors)
+            self._bytes += sum(each.nbytes for each in vectors) // _CHEAPER
+        return self._bytes
+
+    def release(self) -> Known:
+        held, self._held, self._bytes = self._held, [], 0
+        columns = zip(self._wanted, zip(*held, strict=True), strict=False)
+        return {
+            (id(features), is_next): from_dense(np.array(vectors))
+            for (features, is_next), vectors in columns
+        }
+
+
+def _as_given(obs: Any) -> Any:
+    if isinstance(obs, np.generic):
+        return obs.item()
+    return np.array(obs) if isinstance(obs, list) else obs

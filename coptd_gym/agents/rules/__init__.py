@@ -1,0 +1,19 @@
+"""The update rules, one file each."""
+
+from coptd_gym.agents.rules._abtd import ABTD as ABTD
+from coptd_gym.agents.rules._cop import COPTD as COPTD
+from coptd_gym.agents.rules._etd import ETD as ETD
+from coptd_gym.agents.rules._full_is import FullISTD as FullISTD
+from coptd_gym.agents.rules._gtd import GTD as GTD
+from coptd_gym.agents.rules._gtd import TDRC as TDRC
+from coptd_gym.agents.rules._gtd0 import GTD0 as GTD0
+from coptd_gym.agents.rules._gtd2 import GTD2 as GTD2
+from coptd_gym.agents.rules._htd import HTD as HTD
+from coptd_gym.agents.rules._known_ratio import KnownRatioTD as KnownRatioTD
+from coptd_gym.agents.rules._log_cop import LogCOPTD as LogCOPTD
+from coptd_gym.agents.rules._lscop import LSCOP as LSCOP
+from coptd_gym.agents.rules._td import TD as TD
+from coptd_gym.agents.rules._tree_backup import TreeBackup as TreeBackup
+from coptd_gym.agents.rules._true_online_gtd import TrueOnlineGTD as TrueOnlineGTD
+from coptd_gym.agents.rules._vtrace import VTrace as VTrace
+from coptd_gym.agents.rules._wis_td import WISTD as WISTD

@@ -1,0 +1,170 @@
+"""Least-squares COP: the fixed point of COP-TD, solved from running sums."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym.agents._intake import Block, BuiltinAgent, Feed, Inputs
+from coptd_gym.agents._sparse import entries, grown, new_sample, new_sums, sampled_rows
+from coptd_gym.agents.rules import _lscop_solve
+from coptd_gym.agents.rules._lscop_solve import Moments
+from coptd_gym.agents.rules._lscop_sums import Flows, add_flows, add_td_equations
+from coptd_gym.features import (
+    Features,
+    SparseRows,
+    TileCoding,
+    is_builtin,
+    is_one_hot,
+    most_active,
+    times,
+    valued,
+)
+
+_MAX_EXACT_SUMS = 2**22
+_FIRST_STAGE = 4096
+_LEAST_WEIGHT = 1e-9  # so that a state the target never returns to still gets its value
+
+
+class LSCOP(BuiltinAgent):
+    """COP-TD's fixed point by least squares, with no step size.
+
+    >>> import coptd_gym as cg, gymnasium as gym
+    >>> chain = gym.make("coptd_gym/Chain-v0", n_states=2)
+    >>> agent = LSCOP(cg.Constant(), gamma=0.9, ratio_features=cg.OneHot(2))
+    >>> agent.update_many(cg.collect(chain, [0.5, 0.5], 100_000, seed=0).for_target([0.25, 0.75]))
+    >>> round(agent.value(0), 1)
+    7.5
+
+    Memory depends on which features occur together, not on the number of steps. The first read
+    after new steps solves two linear systems, so read it now and then rather than at every step.
+
+    Every step is weighted by the final ratio, except where both sets of features are large and
+    overlapping, as two tile codings are. There each step is weighted by the ratio as it was solved
+    when the step count last doubled, which has the same limit and needs far less memory.
+    """
+
+    def __init__(
+        self, features: Features, *, gamma: float = 0.99, ratio_features: Features | None = None
+    ) -> None:
+        super().__init__(features, gamma)
+        ratio_features = features if ratio_features is None else ratio_features
+        self._ratio_features = self._adopt("ratio_features", ratio_features)
+        n, n_ratio = features.n_features, ratio_features.n_features
+        for each in filter(is_builtin, self._all_features):
+            _checks.fits_in_memory(
+                "LSCOP's sums", 512 * most_active(each) ** 2, "Use fewer features."
+            )
+        sparse_enough = is_one_hot(features) or is_one_hot(ratio_features)
+        self._staged = n_ratio * n * (n + 1) > (2**62 if sparse_enough else _MAX_EXACT_SUMS)
+        shape = (1, most_active(ratio_features))
+        previous = np.zeros(shape, np.uint64), np.zeros(shape), np.zeros(1), np.zeros(1, np.int64)
+        self._state.update(
+            flows=Flows(np.zeros(n_ratio), *previous),
+            ratio_moments=Moments(*(np.zeros(n_ratio) for _ in range(3))),
+            value_moments=Moments(*(np.zeros(n) for _ in range(3))),
+            flow_sums=new_sums(),
+            td_sums=new_sums(),
+            stage_weights=np.zeros(n_ratio if self._staged else 0),
+            summed=np.zeros(1, np.int64),
+        )
+        if not is_one_hot(ratio_features):
+            self._state["sample"] = new_sample(ratio_features, counts_states=False)
+        self._solved: dict[str, Array] = {}
+
+    @property
+    def ratio_features(self) -> Features:
+        return self._ratio_features
+
+    def ratio(self, obs: Any) -> Any:
+        """The estimate of d_π / d_μ at one observation, or at each of a batch."""
+        return self._read(self._ratio_features, obs, self._ratios)
+
+    def _ratios(self, rows: SparseRows) -> Array:
+        ratios = np.maximum(times(rows, self._ratio_weights()), 0)
+        return np.asarray(ratios if self._count else np.ones_like(ratios))
+
+    def _feeds(self, inputs: Inputs) -> dict[str, Feed]:
+        feeds = super()._feeds(inputs)
+        if self._ratio_features is not self._features:
+            feeds["x"] = inputs.encoded(self._ratio_features)
+        return feeds
+
+    def _learn(self, block: Block, **inputs: Any) -> int:
+        state, phi, start = self._state, inputs["phi"], 0
+        x = inputs.get("x", phi)
+        while start < len(block.rho):
+            self._solved = {}
+            summed, stop, weights = int(state["summed"][0]), len(block.rho), x
+            stage_end = max(_FIRST_STAGE, 1 << summed.bit_length())
+            if self._staged:
+                stop, weights = min(stop, start + stage_end - summed), self._stage_ratios(x, summed)
+            flow_arguments = (x, state["flows"], state["ratio_moments"], state.get("sample"))
+            self._sum(add_flows, "flow_sums", start, stop, block, *flow_arguments)
+            td_arguments = (weights, phi, inputs["next_phi"], self._gamma, state["value_moments"])
+            self._sum(add_td_equations, "td_sums", start, stop, block, *td_arguments)
+            state["summed"][0] += stop - start
+            if self._staged and state["summed"][0] == stage_end:
+                state["stage_weights"] = self._ratio_weights().copy()
+            start = stop
+        return -1
+
+    def _sum(self, add_steps: Any, name: str, start: int, stop: int, *arguments: Any) -> None:
+        while (start := add_steps(*arguments, self._state[name], start, stop)) < stop:
+            self._state[name] = grown(self._state[name])
+
+    def _stage_ratios(self, x: SparseRows, summed: int) -> SparseRows:
+        """The last stage's ratio at each step, as a single feature."""
+        ratios = times(x, self._state["stage_weights"])
+        # The ratio is rough where data were few, so no step may count for nothing or for all.
+        ratios = np.clip(ratios, 0.05, 20.0) if summed >= _FIRST_STAGE else np.ones_like(ratios)
+        return valued(np.zeros((len(ratios), 1), np.int64), ratios[:, None])
+
+    def _ratio_weights(self) -> Array:
+        if "w" not in self._solved:
+            state, features = self._state, self._ratio_features
+            keys, totals = entries(state["flow_sums"])
+            flow = _matrix(totals, *np.divmod(keys, features.n_features), features.n_features)
+            moments = state["ratio_moments"]
+            if is_one_hot(features):
+                w = _lscop_solve.one_hot_ratio(flow, moments.counts, state["flows"].onward)
+            else:
+                w = _lscop_solve.linear_ratio(
+                    -flow.T.tocsr(), moments, state["summed"][0], _unit(features)
+                )
+                if not self._staged:
+                    w = _lscop_solve.mostly_positive(
+                        w, sampled_rows(state["sample"]).to_csr(len(w))
+                    )
+            self._solved["w"] = w
+        return self._solved["w"]
+
+    def _theta(self) -> Array:
+        if "theta" not in self._solved:
+            features, n = self._features, self._features.n_features
+            keys, totals = entries(self._state["td_sums"])
+            (k, i), j = np.divmod(keys // (n + 1), n), keys % (n + 1)
+            if not self._staged:
+                w = self._ratio_weights()
+                totals *= (np.maximum(w, _LEAST_WEIGHT) if is_one_hot(self._ratio_features) else w)[
+                    k
+                ]
+            a = _matrix(totals[j < n], i[j < n], j[j < n], n)
+            b = np.bincount(i[j == n], totals[j == n], n).astype(float)
+            self._solved["theta"] = _lscop_solve.value_weights(
+                a, b, self._state["value_moments"], _unit(features), is_one_hot(features)
+            )
+        return self._solved["theta"].copy()
+
+
+def _matrix(totals: Array, rows: Array, columns: Array, n: int) -> Any:
+    return scipy.sparse.csr_array((totals, (rows, columns)), shape=(n, n))
+
+
+def _unit(features: Features) -> float:
+    """The weight that, on every feature, gives the constant 1; 0 if there is none."""
+    if isinstance(features, TileCoding) and is_builtin(features):
+        return 1 / features.tilings
+    return float(is_one_hot(features))

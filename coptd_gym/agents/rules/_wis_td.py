@@ -1,0 +1,138 @@
+"""WIS-TD(λ) (Mahmood and Sutton, 2015)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coptd_gym import _checks
+from coptd_gym._checks import Array
+from coptd_gym._compiled import kernel
+from coptd_gym.agents._intake import Block, StepSize
+from coptd_gym.agents._sparse import Traces, decay_traces, enlist, new_traces, traced_dot
+from coptd_gym.agents.rules._incremental import IncrementalAgent, blew_up
+from coptd_gym.features import Features, SparseRows, dot, entry, squared_norm, width
+
+_V, _E, _D = range(3)
+
+
+@kernel
+def wis_td(
+    steps: Block,
+    phi: SparseRows,
+    next_phi: SparseRows,
+    alphas: Array,
+    is_default: bool,
+    recency: float,
+    gamma: float,
+    lam: float,
+    theta: Array,
+    u: Array,
+    traces: Traces,
+    scale: Array,
+) -> int:
+    """Products are entry by entry, u starts at 1/α, and η is `recency`, or α if that is negative:
+
+    u ← (1 − ηφ²) u + ρφ² + (ρ − 1) γλ (1 − ηφ²) v
+    v ← ργλ (1 − ηφ²) v + ρφ²
+    a = φ / u
+    e ← ρ a + γλρ (e − ρ (φᵀe) a)
+    θ ← θ + (r + γv′ − v_old) e + ρ (v_old − θᵀφ) a + (ρ − 1) γλ (d − ρ (dᵀφ) a)
+    d ← ργλ (d − ρ (dᵀφ) a) + (r + v′ − v_old) e
+    """
+    z = traces.stream_values
+    for t in range(len(steps.reward)):
+        slot, rho, reward, alpha = steps.slot[t], steps.rho[t], steps.reward[t], alphas[t]
+        last, value = traces.stream_head[slot], dot(theta, phi, t)
+        next_value = 0.0 if steps.terminated[t] else dot(theta, next_phi, t)
+        if blew_up(scale, reward + gamma * next_value - value, reward, phi, t):
+            return t
+        decay, v_old = (0.0, value) if steps.start[t] else (gamma * lam, last.next_value)
+        alpha = alpha / (1 + alpha * max(rho, 1.0) * squared_norm(phi, t)) if is_default else alpha
+        eta = alpha if recency < 0 else recency
+        phi_e, phi_d = traced_dot(traces, slot, _E, phi, t), traced_dot(traces, slot, _D, phi, t)
+        for j in range(width(phi)):
+            i, x = entry(phi, t, j)
+            if x != 0:
+                u[i] = (1 - eta * x * x) * (1 / alpha if u[i] == -np.inf else u[i]) + rho * x * x
+                z[slot, i, _V] *= 1 - eta * x * x
+        for position in range(last.listed if decay else 0):
+            i = traces.stream_members[slot, position]
+            u[i] += (rho - 1) * decay * z[slot, i, _V]
+            theta[i] += (rho - 1) * decay * z[slot, i, _D]
+        decay_traces(traces, slot, rho * decay, rho * decay, rho * decay)
+        for j in range(width(phi)):
+            i, x = entry(phi, t, j)
+            if x != 0 and u[i] != 0:
+                a = x / u[i]
+                enlist(traces, slot, i)
+                z[slot, i, _V] += rho * x * x
+                z[slot, i, _E] += rho * (1 - decay * rho * phi_e) * a
+                z[slot, i, _D] -= rho * decay * rho * phi_d * a
+                theta[i] += rho * (v_old - value - (rho - 1) * decay * phi_d) * a
+        for position in range(last.listed):
+            i = traces.stream_members[slot, position]
+            theta[i] += (reward + gamma * next_value - v_old) * z[slot, i, _E]
+            z[slot, i, _D] += (reward + next_value - v_old) * z[slot, i, _E]
+        last.next_value = next_value
+    return -1
+
+
+class WISTD(IncrementalAgent):
+    """TD(λ) with weighted importance sampling, and a step size for each feature.
+
+    >>> from coptd_gym import OneHot, Transition
+    >>> agent = WISTD(OneHot(2), gamma=0.9, alpha=0.5)
+    >>> agent.update(Transition(0, 0, 1.0, 1, False, False, rho=1.0))
+    >>> agent.value(0)
+    0.5
+
+    A feature's step size starts at `alpha`, and is 1 over its recent weighted use.
+
+    Args:
+        features: of the value.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
+        recency: how fast old use is forgotten. By default it is `alpha`, and 0 forgets nothing.
+
+    Raises:
+        ValueError: if an argument is out of range.
+    """
+
+    _has_lazy_trace = False
+
+    def __init__(
+        self,
+        features: Features,
+        *,
+        gamma: float = 0.99,
+        alpha: StepSize = None,
+        lam: float = 0.0,
+        theta0: ArrayLike | None = None,
+        recency: float | None = None,
+    ) -> None:
+        super().__init__(features, gamma=gamma, alpha=alpha, lam=lam, theta0=theta0)
+        self._settings["recency"] = (
+            None if recency is None else _checks.number("recency", recency, 0)
+        )
+        n = features.n_features
+        self._state.update(usage=np.full(n, -np.inf), traces=new_traces(n))  # −∞ until first used
+
+    def _learn(self, block: Block, **inputs: Any) -> int:
+        phi, alpha, state, recency = (
+            inputs["phi"],
+            inputs["alpha"],
+            self._state,
+            self._settings["recency"],
+        )
+        if is_default := self._step_sizes["alpha"] is None:
+            self._fill_default_alpha(phi, np.ones(len(alpha)), alpha)
+        settings = is_default, -1.0 if recency is None else recency, self._gamma, self._lam
+        weights = state["theta"].base, state["usage"], state["traces"], state["data_scale"]
+        return wis_td(block, phi, inputs["next_phi"], alpha, *settings, *weights)
+
+    def _needs_order(self) -> bool:
+        return self._lam > 0

@@ -1,0 +1,73 @@
+"""The ways in which a result can be shown and saved."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+from coptd_gym import _storage
+from coptd_gym._tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+class Shown:
+    """Prints as a table, shows in a notebook, and gives JSON, a plot and a web page."""
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _figure(self) -> "Figure":
+        raise NotImplementedError
+
+    def _page(self) -> str:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The table that printing shows, with its verdict, warnings and notes."""
+        return self._table().text()
+
+    def to_json(self) -> str:
+        """`to_dict()` as strict JSON, in which a number that is not finite is null."""
+        return json.dumps(self.to_dict(), allow_nan=False, indent=2)
+
+    def plot(self, path: _storage.PathLike | None = None) -> "Figure":
+        """Draw the estimates with their intervals.
+
+        Args:
+            path: where to save the picture, if anywhere. Its suffix gives the format.
+
+        Returns:
+            A Matplotlib figure, which needs no display.
+
+        Raises:
+            ValueError: if the suffix is no picture format.
+        """
+        from coptd_gym._figures import saved
+
+        return saved(self._figure(), path)
+
+    def to_html(self, path: _storage.PathLike | None = None) -> str:
+        """One self-contained page with the verdict, the intervals, the checks and the plots.
+
+        Args:
+            path: where to write it, if anywhere.
+
+        Returns:
+            The page.
+        """
+        page = self._page()
+        if path is not None:
+            with _storage.atomic_write(path) as file:
+                file.write(page.encode())
+        return page
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
