@@ -1,199 +1,259 @@
-"""How close `evaluate` comes to the truth, and how often its intervals cover it.
+"""How close `evaluate` and the agents come to the truth, and how often intervals cover it.
 
-    python scripts/accuracy.py [--seeds 20] [--finite-seeds 200] [--only CartPole]
+    python scripts/accuracy.py finite|trained|agents|fitted-q [--only CartPole] [--seeds 3]
 
-Prints the tables of docs/accuracy.md.
+Prints the tables of docs/accuracy.md and docs/agents.md. It needs the extra `benchmark`, and
+`fitted-q` needs d3rlpy. Trained policies, their logs and their true returns are kept in `--out`.
 """
 
 import argparse
-import dataclasses
-from collections.abc import Callable
+import contextlib
+import functools
+import importlib.util
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
+import finite_tasks
 import joblib
 import numpy as np
+import trained_tasks
 
 import coptd_gym as cg
 from coptd_gym import exact
 
-QUANTITIES = ("discounted_return", "episode_return", "average_reward")
-TRUTH_SEED = 10**6
-
-
-@dataclasses.dataclass(frozen=True)
-class Task:
-    name: str
-    env: str
-    policies: Callable[[gym.Env[Any, Any]], tuple[Any, Any]]
-    gamma: float = 0.99
-    steps: int = 100_000
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    truth_steps: int = 0  # of on-policy Monte Carlo; 0 where the truth is exact
-    drop_probabilities: bool = False
-
-    def make(self, **options: Any) -> gym.Env[Any, Any]:
-        return gym.make(self.env, **self.options, **options)
-
-
-def optimal_q(env: Any, gamma: float) -> Any:
-    table = env.unwrapped.P
-    flat = np.array([(s, a, *each) for s in table for a in table[s] for each in table[s][a]], float)
-    state, action, after = (flat[:, column].astype(int) for column in (0, 1, 3))
-    q: Any = np.zeros((len(table), len(table[0])))
-    for _ in range(2000):
-        backup = flat[:, 2] * (flat[:, 4] + gamma * (1 - flat[:, 5]) * q.max(axis=1)[after])
-        q = np.bincount(state * q.shape[1] + action, backup).reshape(q.shape)
-    return q.round(10)
-
-
-def around_optimal(gamma: float, *epsilons: float) -> Any:
-    return lambda env: tuple(cg.EpsilonGreedy(optimal_q(env, gamma), each) for each in epsilons)
-
-
-def around(rule: Callable[[Any], Any], *epsilons: float) -> Any:
-    """The last action where `rule` holds and the first elsewhere, with random ones mixed in."""
-
-    def policies(env: Any) -> Any:
-        n = int(env.action_space.n)
-        tables = [np.eye(n)[[0, -1]] * (1 - each) + each / n for each in epsilons]
-        return tuple((lambda obs, table=table: table[int(rule(obs))]) for table in tables)
-
-    return policies
-
-
-def fixed(behavior: Any, target: Any) -> Any:
-    return lambda env: (behavior, target)
-
-
-def swing(obs: Any) -> Any:
-    return np.tanh(obs[..., 2:])
-
-
-CHAIN = Task("Chain", "coptd_gym/Chain-v0", fixed([0.51, 0.49], [0.49, 0.51]), steps=10**6)
-LAKE = Task("FrozenLake, ε 0.6 → 0.15", "FrozenLake-v1", around_optimal(0.95, 0.6, 0.15), 0.95)
-CARTPOLE = Task(
-    "CartPole",
-    "CartPole-v1",
-    around(lambda o: o[2] + 0.5 * o[3] > 0, 1.0, 0.6),
-    truth_steps=3_000_000,
+AGENTS = (
+    "LSCOP COPTD LogCOPTD ETD TD TDRC GTD GTD2 HTD GTD0 "
+    "TrueOnlineGTD WISTD TreeBackup VTrace ABTD FullISTD"
 )
-TASKS = [
-    CHAIN,
-    Task("FrozenLake", "FrozenLake-v1", around_optimal(0.95, 1.0, 0.1), 0.95),
-    Task("FrozenLake8x8", "FrozenLake8x8-v1", around_optimal(0.99, 0.5, 0.1)),
-    Task("FrozenLake8x8, uniform behavior", "FrozenLake8x8-v1", around_optimal(0.99, 1.0, 0.1)),
-    Task("rainy Taxi", "Taxi-v4", around_optimal(0.99, 0.5, 0.1), options={"is_rainy": True}),
-    Task("random MDP", "coptd_gym/RandomMDP-v0", fixed([0.75, 0.25], [0.25, 0.75])),
-    LAKE,
-    *(
-        dataclasses.replace(each, name=f"{each.name}, no probabilities", drop_probabilities=True)
-        for each in (LAKE, CHAIN)
-    ),
-    CARTPOLE,
-    Task(
-        "MountainCar", "MountainCar-v0", around(lambda o: o[1] > 0, 0.4, 0.1), truth_steps=1_000_000
-    ),
-    Task("Acrobot", "Acrobot-v1", around(lambda o: o[5] > 0, 0.5, 0.2), truth_steps=1_000_000),
-    Task(
-        "Pendulum",
-        "Pendulum-v1",
-        fixed(cg.Gaussian(0.0, 1.0), cg.Gaussian(lambda obs: 0.3 * swing(obs), 0.9)),
-        gamma=0.95,
-        truth_steps=1_000_000,
-    ),
-]
 
 
-def truth_of(task: Task) -> dict[str, float]:
-    env = task.make()
-    target = task.policies(env)[1]
-    if not task.truth_steps:
-        truth = {"average_reward": exact.average_reward(env, target)}
-        if env.spec and env.spec.max_episode_steps:
-            truth["discounted_return"] = exact.discounted_return(env, target, task.gamma)
-            truth["episode_return"] = exact.episode_return(env, target)
-        return truth
-    # The discounted return runs past the time limit, so episodes get until it has faded.
-    assert env.spec is not None and env.spec.max_episode_steps is not None
-    limit = env.spec.max_episode_steps
-    longer = task.make(max_episode_steps=max(limit, int(np.log(1e-4) / np.log(task.gamma))))
-    log = cg.collect(longer, target, task.truth_steps, TRUTH_SEED)
-    episodes = np.split(log.reward, np.flatnonzero(log.terminated | log.truncated) + 1)[:-1]
-    within = [rewards[:limit] for rewards in episodes]
-    return {
-        "discounted_return": float(
-            np.mean([r @ task.gamma ** np.arange(len(r)) for r in episodes])
-        ),
-        "episode_return": float(np.mean([rewards.sum() for rewards in within])),
-        "average_reward": float(np.concatenate(within).mean()),
-    }
-
-
-def one_run(task: Task, policies: tuple[Any, Any], seed: int) -> cg.Report:
-    log = cg.collect(task.make(), policies[0], task.steps, seed)
-    if task.drop_probabilities:
-        log = dataclasses.replace(log, behavior_prob=None)
-    return cg.evaluate(log, policies[1], gamma=task.gamma)
-
-
-def percent(error: float) -> str:
-    return (
-        "< 0.01%"
-        if error < 1e-4
-        else f"{100 * error:.1f}%"
-        if error >= 1e-3
-        else f"{100 * error:.2f}%"
+def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    yield from joblib.Parallel(-1, return_as="generator")(
+        joblib.delayed(function)(*job) for job in jobs
     )
 
 
-def rows_for(task: Task, truth: dict[str, float], reports: list[cg.Report]) -> list[str]:
-    rows = []
-    shown = QUANTITIES[:2] if "episode_return" in truth else QUANTITIES[2:]
-    for quantity in shown:
-        true = truth[quantity]
-        value, low, high = np.array([getattr(report, quantity) for report in reports]).T
-        rmse, half = (
-            np.sqrt(np.mean((value - true) ** 2)),
-            np.mean((high - low)[np.isfinite(high)]) / 2,
+def show(*cells: str, is_header: bool = False) -> None:
+    print(f"| {' | '.join(cells)} |" + f"\n|{' --- |' * len(cells)}" * is_header, flush=True)
+
+
+def percent(share: float) -> str:
+    if not np.isfinite(share):
+        return ""
+    return "< 0.01%" if share < 1e-4 else f"{share:.1%}" if share >= 1e-3 else f"{share:.2%}"
+
+
+def errors_of(
+    reports: list[cg.Report], quantity: str, true: float, slack: float = 0.0
+) -> list[str]:
+    """The RMSE, the coverage of the intervals that are finite, their half-width, and a rival's
+    RMSE.
+    """
+    value, low, high = np.array([getattr(report, quantity) for report in reports]).T
+    rival = [
+        each.baselines.get("weighted_per_decision_is", {}).get(quantity, np.nan) for each in reports
+    ]
+    known, rmse = (
+        np.isfinite(high),
+        [np.sqrt(np.mean((np.array(each) / true - 1) ** 2)) for each in (value, rival)],
+    )
+    covers = (low - slack <= true) & (true <= high + slack)
+    half = np.mean((high - low)[known]) / 2 / abs(true) if known.any() else np.nan
+    return [
+        f"{true:.4g}",
+        percent(rmse[0]),
+        f"{covers[known].sum()} of {known.sum()}",
+        percent(half),
+        percent(rmse[1]),
+    ]
+
+
+def finite_rows(task: finite_tasks.Task, seeds: int) -> list[list[str]]:
+    env = task.make()
+    behavior, target = task.policies(env)
+    logs = (task.log(env, behavior, seed) for seed in range(task.seeds or seeds))
+    reports = [cg.evaluate(log, target, gamma=task.gamma) for log in logs]
+    truth = {"average_reward": exact.average_reward(env, target)}
+    if reports[0].episode_return is not None:
+        truth = {"episode_return": exact.episode_return(env, target)}
+    warns = f"{np.mean([bool(each.warnings) for each in reports]):.0%}"
+    return [
+        [task.name, *errors_of(reports, name, true), warns, str(len(reports))]
+        for name, true in truth.items()
+    ]
+
+
+def finite(options: argparse.Namespace) -> None:
+    show(
+        "task",
+        "truth",
+        "RMSE",
+        "covers",
+        "half-width",
+        "RMSE of IS",
+        "warns",
+        "runs",
+        is_header=True,
+    )
+    jobs = (
+        (task, options.seeds or 100) for task in finite_tasks.TASKS if options.only in task.name
+    )
+    for rows in in_parallel(finite_rows, jobs):
+        for row in rows:
+            show(*row)
+
+
+def truths(task: trained_tasks.Task, folder: Path) -> list[dict[str, list[float]]]:
+    path = folder / f"{task.env}.json"
+    if not path.exists():
+        model = task.model(folder)
+        path.write_text(json.dumps([task.truth(model, noise) for noise in task.targets]))
+    found: list[dict[str, list[float]]] = json.loads(path.read_text())
+    return found
+
+
+def prepared(options: argparse.Namespace) -> list[trained_tasks.Task]:
+    """The chosen tasks, once their policies are trained and their true returns known."""
+    tasks = [task for task in trained_tasks.TASKS if options.only in task.env]
+    options.out.mkdir(parents=True, exist_ok=True)
+    list(in_parallel(truths, ((task, options.out) for task in tasks[::-1])))
+    return tasks
+
+
+def compared(task: trained_tasks.Task, folder: Path, seed: int) -> cg.Comparison:
+    model = task.model(folder)
+    targets = {str(noise): task.policy(model, noise) for noise in task.targets}
+    return cg.compare(task.log(folder, seed), targets, gamma=trained_tasks.GAMMA, seed=seed)
+
+
+def trained(options: argparse.Namespace) -> None:
+    tasks = prepared(options)
+    seeds = {task.env: range(options.seeds or (2 if task.is_large else 3)) for task in tasks}
+    results = in_parallel(
+        compared, ((task, options.out, seed) for task in tasks for seed in seeds[task.env])
+    )
+    show(
+        "task",
+        "noise",
+        "return",
+        "truth",
+        "RMSE",
+        "covers",
+        "half-width",
+        "RMSE of IS",
+        "RMSE of linear",
+        "warns",
+        is_header=True,
+    )
+    for task in tasks:
+        runs = [next(results) for _ in seeds[task.env]]
+        for noise, truth in zip(task.targets, truths(task, options.out), strict=True):
+            reports = [run[str(noise)] for run in runs]
+            for quantity, (true, error) in truth.items():
+                linear = [
+                    each.methods["linear"][quantity].value if "linear" in each.methods else np.nan
+                    for each in reports
+                ]
+                cells = [
+                    *errors_of(reports, quantity, true, 2 * error),
+                    percent(np.sqrt(np.mean((np.array(linear) / true - 1) ** 2))),
+                ]
+                warns = f"{sum(bool(each.warnings) for each in reports)} of {len(reports)}"
+                show(
+                    task.env,
+                    f"{task.behavior} → {noise}",
+                    quantity.removesuffix("_return"),
+                    *cells,
+                    warns,
+                )
+
+
+def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) -> dict[str, float]:
+    """Of each agent's mean value at the start states."""
+    target, log = task.policy(task.model(folder), task.targets[index]), task.log(folder, seed)
+    true, log = truths(task, folder)[index]["discounted_return"][0], log.for_target(target)
+    own = task.run(target, len(log), 10**7 + 100 * seed).for_target(target)
+
+    def error(
+        make: Callable[[cg.Features], Any], steps: cg.Transitions, features: Any = None
+    ) -> float:
+        assert steps.observation_space is not None
+        agent = make(features or cg.default_features(steps.observation_space, steps.obs))
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cg.DivergenceError):
+            agent.update_many(steps)
+            return float(abs(agent.value(steps.obs[steps.first]).mean() / true - 1))
+        return np.inf
+
+    return {
+        "`TD` on-policy": error(cg.TD, own),
+        **{f"`{name}`": error(getattr(cg, name), log) for name in AGENTS.split()},
+        **{
+            f"`{name}`, λ = 0.8": error(functools.partial(getattr(cg, name), lam=0.8), log)
+            for name in ("COPTD", "TD", "TreeBackup", "VTrace", "ABTD")
+        },
+        "`COPTD` on `Fourier`": error(cg.COPTD, log, cg.Fourier.fit(log.obs)),
+        "`COPTD` on `RadialBasis`": error(cg.COPTD, log, cg.RadialBasis.fit(log.obs)),
+    }
+
+
+def agents(options: argparse.Namespace) -> None:
+    cases = [(task, index) for task in prepared(options)[:2] for index in range(len(task.targets))]
+    seeds = range(options.seeds or 2)
+    found = list(
+        in_parallel(
+            agent_errors,
+            ((task, options.out, index, seed) for task, index in cases for seed in seeds),
         )
-        rival = [
-            report.baselines.get("weighted_per_decision_is", {}).get(quantity, np.nan)
-            for report in reports
-        ]
-        rival_rmse = np.sqrt(np.mean((np.array(rival) - true) ** 2))
-        cells = [
-            task.name,
-            quantity.replace("_", " "),
-            f"{true:.4g}",
-            percent(rmse / abs(true)),
-            f"{np.mean((low <= true) & (true <= high)):.0%}",
-            percent(half / abs(true)),
-            f"{half / (1.96 * rmse):.2f}" if rmse > 1e-9 * abs(true) else "exact",
-            "" if np.isnan(rival_rmse) else percent(rival_rmse / abs(true)),
-            f"{np.mean([bool(report.warnings) for report in reports]):.0%}",
-            f"{np.mean(np.isinf(high)):.0%}",
-        ]
-        rows.append(f"| {' | '.join(cells)} |")
-    return rows
+    )
+    show(
+        "agent",
+        *(f"{task.env} {task.behavior} → {task.targets[index]}" for task, index in cases),
+        is_header=True,
+    )
+    for name in found[0]:
+        means = np.reshape([each[name] for each in found], (len(cases), -1)).mean(axis=1)
+        show(name, *(f"{each:.0%}" if np.isfinite(each) else "diverged" for each in means))
+
+
+def fitted_q_row(task: trained_tasks.Task, folder: Path, steps: int) -> list[str]:
+    true, began = truths(task, folder)[-1]["discounted_return"][0], time.perf_counter()
+    with contextlib.redirect_stdout(sys.stderr):
+        value = trained_tasks.fitted_q(task.log(folder, 0), task.model(folder), steps)
+    return [
+        task.env,
+        f"{true:.4g}",
+        f"{value:.4g}",
+        percent(abs(value / true - 1)),
+        f"{time.perf_counter() - began:.0f} s",
+    ]
+
+
+def fitted_q(options: argparse.Namespace) -> None:
+    if not importlib.util.find_spec("d3rlpy"):
+        raise SystemExit("This baseline needs d3rlpy. Install it first.")
+    show("task", "truth", "fitted Q", "error", "time", is_header=True)
+    greedy = [task for task in prepared(options) if task.targets[-1] == 0]
+    for row in in_parallel(
+        fitted_q_row, ((task, options.out, options.fitting_steps) for task in greedy)
+    ):
+        show(*row)
 
 
 def main() -> None:
+    parts = {"finite": finite, "trained": trained, "agents": agents, "fitted-q": fitted_q}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="runs of each continuous task")
-    parser.add_argument("--finite-seeds", type=int, default=200, help="runs of each finite task")
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--only", default="", help="run the tasks whose name holds this")
-    arguments = parser.parse_args()
-    header = ["task", "quantity", "truth", "RMSE", "covers", "half-width", "width / 3.92 RMSE"]
-    header += ["RMSE of weighted per-decision IS", "warns", "unknown"]
-    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    with joblib.Parallel(-1) as parallel:
-        for task in (each for each in TASKS if arguments.only in each.name):
-            seeds = range(arguments.seeds if task.truth_steps else arguments.finite_seeds)
-            policies = task.policies(task.make())
-            jobs = [joblib.delayed(one_run)(task, policies, seed) for seed in seeds]
-            truth, *runs = parallel([joblib.delayed(truth_of)(task), *jobs])
-            print("\n".join(rows_for(task, truth, runs)), flush=True)
+    parser.add_argument("--seeds", type=int, help="runs of each task")
+    parser.add_argument("--fitting-steps", type=int, default=30_000, help="of fitted Q evaluation")
+    parser.add_argument("--out", type=Path, default=Path("results/accuracy"))
+    options = parser.parse_args()
+    parts[options.part](options)
 
 
 if __name__ == "__main__":

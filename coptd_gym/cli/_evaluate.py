@@ -20,15 +20,13 @@ def evaluate(
     source: Annotated[
         str,
         Argument(
-            help="A table of logged steps, a saved log, minari:DATASET_ID, a Gymnasium id or a problem file."
+            help="A table or log of steps, minari:DATASET_ID, a Gymnasium id or a problem file."
         ),
     ],
     behavior: options.Behavior = None,
     target: Annotated[
         list[str] | None,
-        Option(
-            help="The policy to evaluate, in the same forms or as a logged action; repeat it to compare."
-        ),
+        Option(help="The policy to evaluate, or a logged action; repeat it to compare."),
     ] = None,
     columns: options.Columns = None,
     time_limit: options.TimeLimit = None,

@@ -52,7 +52,10 @@ class FeatureBuilder:
         return self._sample() if np.abs([low, high]).max() >= _observations.UNBOUNDED else None
 
     def default(self) -> Features:
-        return features.default_features(self._space, self._open_bounds_sample())
+        is_discrete = _observations.flat_bounds(self._space)[2].all()
+        return features.default_features(
+            self._space, self._open_bounds_sample() if is_discrete else self._sample()
+        )
 
     def constant(self) -> Features:
         return features.Constant()

@@ -1,33 +1,42 @@
 """Sensible features for a space."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from coptd_gym import _observations
 from coptd_gym._observations import Space
 from coptd_gym.features._aggregation import GridAggregation
 from coptd_gym.features._base import Features
-from coptd_gym.features._bounds import checked_bounds, space_bounds
+from coptd_gym.features._bounds import checked_bounds, fitted_bounds, space_bounds
 from coptd_gym.features._linear import Linear
 from coptd_gym.features._states import OneHot
 from coptd_gym.features._tiles import TileCoding
 
 _MAX_TABLE = 2**20
 _MAX_TILED_ENTRIES = 10
-_TILES_PER_TILING = 700  # few enough that 10⁵ steps visit most tiles many times
+# Wide tiles reach states that only the target visits, and many tilings keep the detail.
+_TILES, _TILINGS = 2, 16
 _FEW_VALUES = 32
 
 
-def default_features(space: Space, sample: Any = None) -> Features:
+def default_features(space: Space, sample: ArrayLike | None = None) -> Features:
     """One feature per state where states can be counted, else tiles, else linear features.
 
     >>> default_features(spaces.Tuple([spaces.Discrete(3), spaces.Discrete(2)])).n_features
     6
 
-    Bounds that the space leaves open are fitted to `sample`, a batch of observations.
+    Args:
+        space: the observation space.
+        sample: a batch of observations. Tiles cover its range, or without it the space's bounds.
+
+    Returns:
+        Features for any agent.
+
+    Raises:
+        ValueError: if the space is unbounded and there is no sample.
     """
     if isinstance(space, spaces.Discrete):
         return OneHot.from_space(space)
@@ -38,10 +47,13 @@ def default_features(space: Space, sample: Any = None) -> Features:
     if len(low) > _MAX_TILED_ENTRIES:
         return Linear(space, sample)
     exact = discrete & (counts <= _FEW_VALUES)  # these get a tile for each value
-    tiles = np.clip(round(_TILES_PER_TILING ** (1 / max(1, (~exact).sum()))), 2, 8)
-    tiled_low, tiled_high = checked_bounds(*space_bounds(space, sample))
+    tiled_low, tiled_high = space_bounds(space, None) if sample is None else fitted_bounds(sample)
+    if tiled_low.shape != low.shape:
+        raise ValueError(f"The sample's observations are not of {space}.")
+    tiled_low, tiled_high = checked_bounds(tiled_low, tiled_high)
     return TileCoding(
         np.where(exact, low - 0.5, tiled_low),
         np.where(exact, high + 0.5, tiled_high),
-        np.where(exact, counts, tiles),
+        np.where(exact, counts, _TILES),
+        _TILINGS,
     )

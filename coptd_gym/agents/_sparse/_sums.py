@@ -23,8 +23,10 @@ def new_sums(capacity: int = 1024) -> Sums:
 
 def entries(sums: Sums) -> tuple[Array, Array]:
     """Keys and totals, in the order of the keys, whatever the table's size."""
-    cells = np.sort(sums.cells[sums.cells["key"] > 0].view(np.ndarray), order="key")
-    return cells["key"].astype(np.int64) - 1, np.array(cells["total"])
+    cells = sums.cells.view(np.ndarray)
+    used = np.flatnonzero(cells["key"])
+    used = used[np.argsort(cells["key"][used])]
+    return cells["key"][used].astype(np.int64) - 1, cells["total"][used]
 
 
 def grown(sums: Sums) -> Sums:

@@ -1,8 +1,9 @@
 """COP-TD(λ, β) (Hallak and Mannor, 2017)."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
@@ -101,7 +102,7 @@ def cop_ratio(
 
 
 class COPTD(RatioAgent):
-    """Learns the ratio d_π / d_μ, and with it reaches on-policy TD's fixed point.
+    """Learns the state ratio d_π / d_μ, and with it reaches on-policy TD's fixed point.
 
     >>> import coptd_gym as cg, gymnasium as gym
     >>> chain = gym.make("coptd_gym/Chain-v0", n_states=2)
@@ -112,14 +113,24 @@ class COPTD(RatioAgent):
     array([0.5, 1.5])
 
     Args:
+        features: of the value.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
         ratio_features: non-negative features of the ratio; by default, `features`.
-        ratio_alpha, ratio_theta0: the ratio's step size and initial weights.
+        ratio_alpha: the ratio's step size.
+        ratio_theta0: its first weights.
         beta: how far back the ratio's target looks, as λ does for values.
         ratio_discount: below 1, pulls the ratio towards 1 (Gelada and Bellemare, 2019).
         projection: "rescale", or the paper's "simplex", which costs O(features) a step.
         emphasis: "ratio", or the paper's "blend" λ + (1 − λ)·ratio, which is biased for λ > 0.
         weighting: "beta", or "variance" to weight the last eight steps by inverse variance. That
             needs one active ratio feature, `beta=0` and no discount.
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     _needs_nonnegative = True
@@ -131,15 +142,15 @@ class COPTD(RatioAgent):
         gamma: float = 0.99,
         alpha: StepSize = None,
         lam: float = 0.0,
-        theta0: Any = None,
+        theta0: ArrayLike | None = None,
         ratio_features: Features | None = None,
         ratio_alpha: StepSize = None,
-        ratio_theta0: Any = None,
+        ratio_theta0: ArrayLike | None = None,
         beta: float = 0.0,
         ratio_discount: float = 1.0,
-        projection: str = "rescale",
-        emphasis: str = "ratio",
-        weighting: str = "beta",
+        projection: Literal["rescale", "simplex"] = "rescale",
+        emphasis: Literal["ratio", "blend"] = "ratio",
+        weighting: Literal["beta", "variance"] = "beta",
     ) -> None:
         super().__init__(features, gamma=gamma, alpha=alpha, lam=lam, theta0=theta0)
         self._set_up_ratio(ratio_features, ratio_alpha, beta, emphasis)

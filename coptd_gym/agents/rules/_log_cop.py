@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
@@ -106,11 +107,23 @@ class LogCOPTD(RatioAgent):
     depends on that floor, and the agent warns once.
 
     Args:
+        features: of the value.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
         ratio_features: features of the log-ratio, of any sign; by default, `features`.
-        ratio_alpha, ratio_theta0, beta, emphasis: as for `COPTD`.
+        ratio_alpha: the log-ratio's step size.
+        ratio_theta0: its first weights.
+        beta: as for `COPTD`.
+        emphasis: as for `COPTD`.
         gamma_log: the discount on older log ρ.
         normalizer: "current" makes the ratio average 1 under the present weights; the paper's
             "running" averages over stale ones.
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     def __init__(
@@ -120,14 +133,14 @@ class LogCOPTD(RatioAgent):
         gamma: float = 0.99,
         alpha: StepSize = None,
         lam: float = 0.0,
-        theta0: Any = None,
+        theta0: ArrayLike | None = None,
         ratio_features: Features | None = None,
         ratio_alpha: StepSize = None,
-        ratio_theta0: Any = None,
+        ratio_theta0: ArrayLike | None = None,
         beta: float = 0.0,
         gamma_log: float = 0.9999,
-        normalizer: str = "current",
-        emphasis: str = "ratio",
+        normalizer: Literal["current", "running"] = "current",
+        emphasis: Literal["ratio", "blend"] = "ratio",
     ) -> None:
         super().__init__(features, gamma=gamma, alpha=alpha, lam=lam, theta0=theta0)
         self._set_up_ratio(ratio_features, ratio_alpha, beta, emphasis)

@@ -25,6 +25,7 @@ from coptd_gym.features import (
 
 _MAX_EXACT_SUMS = 2**22
 _FIRST_STAGE = 4096
+_PRIOR_STEPS = 200_000  # until there are more, a ratio on tiles is too noisy to weight steps by
 _LEAST_WEIGHT = 1e-9  # so that a state the target never returns to still gets its value
 
 
@@ -43,7 +44,16 @@ class LSCOP(BuiltinAgent):
 
     Every step is weighted by the final ratio, except where both sets of features are large and
     overlapping, as two tile codings are. There each step is weighted by the ratio as it was solved
-    when the step count last doubled, which has the same limit and needs far less memory.
+    when the step count last doubled, which needs far less memory. That weight is pulled towards 1
+    by a prior worth 200,000 steps, so on short logs the answer is near off-policy LSTD's.
+
+    Args:
+        features: of the value.
+        gamma: the discount.
+        ratio_features: of the state ratio; by default, `features`.
+
+    Raises:
+        ValueError: if an argument is out of range, or the sums would not fit in memory.
     """
 
     def __init__(
@@ -107,7 +117,7 @@ class LSCOP(BuiltinAgent):
             self._sum(add_td_equations, "td_sums", start, stop, block, *td_arguments)
             state["summed"][0] += stop - start
             if self._staged and state["summed"][0] == stage_end:
-                state["stage_weights"] = self._ratio_weights().copy()
+                state["stage_weights"] = self._solve_ratio(_PRIOR_STEPS / stage_end)
             start = stop
         return -1
 
@@ -124,22 +134,24 @@ class LSCOP(BuiltinAgent):
 
     def _ratio_weights(self) -> Array:
         if "w" not in self._solved:
-            state, features = self._state, self._ratio_features
-            keys, totals = entries(state["flow_sums"])
-            flow = _matrix(totals, *np.divmod(keys, features.n_features), features.n_features)
-            moments = state["ratio_moments"]
-            if is_one_hot(features):
-                w = _lscop_solve.one_hot_ratio(flow, moments.counts, state["flows"].onward)
-            else:
-                w = _lscop_solve.linear_ratio(
-                    -flow.T.tocsr(), moments, state["summed"][0], _unit(features)
-                )
-                if not self._staged:
-                    w = _lscop_solve.mostly_positive(
-                        w, sampled_rows(state["sample"]).to_csr(len(w))
-                    )
-            self._solved["w"] = w
+            self._solved["w"] = self._solve_ratio(0.0)
         return self._solved["w"]
+
+    def _solve_ratio(self, restart: float) -> Array:
+        state, features = self._state, self._ratio_features
+        keys, totals = entries(state["flow_sums"])
+        flow = _matrix(totals, *np.divmod(keys, features.n_features), features.n_features)
+        moments = state["ratio_moments"]
+        if is_one_hot(features):
+            return _lscop_solve.one_hot_ratio(flow, moments.counts, state["flows"].onward)
+        w = _lscop_solve.linear_ratio(
+            -flow.T.tocsr(), moments, state["summed"][0], _unit(features), restart
+        )
+        return (
+            w
+            if self._staged
+            else _lscop_solve.mostly_positive(w, sampled_rows(state["sample"]).to_csr(len(w)))
+        )
 
     def _theta(self) -> Array:
         if "theta" not in self._solved:

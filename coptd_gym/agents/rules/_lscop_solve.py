@@ -9,6 +9,7 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
 _LEAST_RIDGE = 1e-11
+_TILE_PRIORS = (0.1, 0.5, 2.5)  # imagined visits
 _NEGATIVE_MASS = 0.02
 
 
@@ -36,12 +37,19 @@ def one_hot_ratio(flow: Any, visits: Array, onward: Array) -> Array:
     return np.where(visits > 0, solved * visits.sum() / (solved @ visits), ratio)
 
 
-def linear_ratio(balance: Any, moments: Moments, steps: int, unseen: float) -> Array:
-    """Solve Σ ρ (wᵀx)(x − x′) = 0, where the prior leaks a little flow and restarts it."""
+def linear_ratio(
+    balance: Any, moments: Moments, steps: int, unseen: float, restart: float
+) -> Array:
+    """Solve Σ ρ (wᵀx)(x − x′) = 0, where the prior leaks a little flow and restarts it.
+
+    So does the share `restart` of every step, which pulls the ratio towards 1.
+    """
     seen = np.flatnonzero(moments.counts)
     w = np.full(len(moments.counts), unseen)
     if len(seen):
-        leak = np.maximum(moments.fading_prior(), _LEAST_RIDGE * moments.squares)[seen]
+        leak = np.maximum(moments.fading_prior(), max(_LEAST_RIDGE, restart) * moments.squares)[
+            seen
+        ]
         system = balance[seen][:, seen] + scipy.sparse.diags_array(leak)
         solved = _linalg.Solver(system).solve(moments.totals[seen])
         mean = solved @ moments.totals[seen] / steps
@@ -73,14 +81,27 @@ def value_weights(a: Any, b: Array, moments: Moments, unit: float, one_hot: bool
 
     With every weight at `unit` the value is 1 everywhere; it is 0 if no such weight is known.
     """
+    if one_hot or not unit:
+        return _solved(a, b, moments, unit, 0.0 if one_hot else moments.fading_prior())
+    # Off-policy, thinly visited tiles can leave A all but singular under one prior, but hardly
+    # under two. So of three solutions, the one that lies between the others is kept.
+    found = np.array(
+        [
+            _solved(a, b, moments, unit, np.maximum(moments.fading_prior(), each))
+            for each in _TILE_PRIORS
+        ]
+    )
+    distances = np.abs(found[:, None] - found) @ moments.totals
+    return np.asarray(found[distances.sum(axis=1).argmin()])
+
+
+def _solved(a: Any, b: Array, moments: Moments, unit: float, prior: Array | float) -> Array:
     size = abs(a).sum(axis=1)
     known = np.flatnonzero((size > 0) | (b != 0))
     theta = np.zeros(len(b))
     if not len(known):
         return theta
-    ridge = _LEAST_RIDGE * np.where(size > 0, size, 1.0)[known]
-    if not one_hot:
-        ridge = np.maximum(ridge, moments.fading_prior()[known])
+    ridge = np.maximum(_LEAST_RIDGE * np.where(size > 0, size, 1.0), prior)[known]
     rows = a[known]
     solver = _linalg.Solver(rows[:, known] + scipy.sparse.diags_array(ridge))
     theta[known] = solver.solve(b[known])

@@ -72,7 +72,8 @@ def _table_and_plot(shown: Shown) -> str:
     shown.plot().savefig(picture, format="png")
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     table = shown._table()._replace(remarks=()).html()
-    return f'<div class="scroll">{table}</div><p><img alt="The estimates and their intervals" src="{source}"></p>'
+    image = f'<img alt="The estimates and their intervals" src="{source}">'
+    return f'<div class="scroll">{table}</div><p>{image}</p>'
 
 
 def _listed(title: str, lines: Iterable[str]) -> str:

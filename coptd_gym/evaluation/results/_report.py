@@ -157,7 +157,8 @@ class Report(Shown):
         return {name: getattr(self, name) for name in QUANTITIES if getattr(self, name) is not None}
 
     def _verdict(self) -> str:
-        return f"{self.is_better.capitalize()}: the gain in {readable(self._judged_by)} is {self.gain}."
+        answer, quantity = self.is_better.capitalize(), readable(self._judged_by)
+        return f"{answer}: the gain in {quantity} is {self.gain}."
 
     def _heading(self) -> str:
         return (

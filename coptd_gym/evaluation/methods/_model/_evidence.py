@@ -82,9 +82,8 @@ class Trials:
         for side, chosen in enumerate((surplus < 0, surplus > 0)):
             for name in ("discounted", "episode") if chosen.any() else ():
                 worth = surplus[chosen] * self._totals.kinds[name].weights(data.time[ends[chosen]])
-                found[name][side] = (
-                    share * min(1.0, 2 * self._checker.missed[chosen].mean()) * worth.mean()
-                )
+                doubt = min(1.0, 2 * share) * min(1.0, 2 * self._checker.missed[chosen].mean())
+                found[name][side] = doubt * np.quantile(worth, (0.25, 0.75)[side])
         return found
 
     @functools.cached_property

@@ -65,10 +65,12 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
     ) * stake + min(evidence.doubt, _MOST_DOUBT) * size
     bias += _OF_THE_GAIN * min(gain, size) * min(1.0, evidence.doubt / _INEXACT) ** 2
     shifts = {"the errors on real steps are the whole error": error - believed}
-    shifts |= {
-        f"episodes end unforeseen, {side}": each
-        for side, each in zip(("badly", "well"), evidence.unforeseen[name], strict=True)
-    }
+    # They come on top of whatever else moves the total that way.
+    others = [0.0, *shifts.values(), *total.shifts.values()]
+    for side, each, furthest in zip(
+        ("badly", "well"), evidence.unforeseen[name], (min(others), max(others)), strict=True
+    ):
+        shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
     return Measurement(
         total.value + believed,
         total.terms + check.error.terms,

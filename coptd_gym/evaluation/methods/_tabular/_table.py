@@ -108,7 +108,9 @@ class TableModel(StepModel):
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
         advantage, luck = self._advantages(solution)
-        shift = -float(np.bincount(self._pairs.pair, weights) @ luck) * solution.pays[0]
+        pairs = self._pairs
+        preference = weights - pairs.state_mean(weights)[pairs.state]  # over the behavior's
+        shift = -float(np.bincount(pairs.pair, preference) @ luck) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
         scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
         variance, bias = (
