@@ -55,8 +55,7 @@ def _compile(function: Callable[..., Any]) -> Any:
 
     while _unregistered:
         register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
-    # Numba's cache watches only the kernel's own file, so all else that it rests on goes into its
-    # name.
+    # Numba's cache watches only the kernel's own file, so all else it rests on goes into its name.
     function.__qualname__ += f"_{_checksum(function):08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)

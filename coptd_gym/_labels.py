@@ -6,7 +6,7 @@ from typing import Any
 from gymnasium import spaces
 
 
-class Labels(spaces.Discrete):  # type: ignore[type-arg]
+class Labels(spaces.Discrete):
     """Numbers from 0 that stand for `labels`."""
 
     def __init__(self, labels: Sequence[str | float]) -> None:

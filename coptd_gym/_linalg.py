@@ -144,9 +144,7 @@ def normalized_rows(matrix: Any) -> Any:
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """Threaded BLAS crawls when the cores are busy, and rounds differently for each
-    thread count.
-    """
+    """Threaded BLAS crawls on busy cores, and rounds differently for each thread count."""
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
     from threadpoolctl import threadpool_limits
 

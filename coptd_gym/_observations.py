@@ -7,15 +7,18 @@ rebuilt in the order of its space.
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from coptd_gym._checks import Array
 from coptd_gym._labels import Columns, Labels, Row
 
 Space = spaces.Space[Any]
+Observation: TypeAlias = ArrayLike | tuple[Any, ...] | Mapping[str, Any]
+Observations: TypeAlias = ArrayLike | Sequence[Observation]
 
 # Environments write "unbounded" as infinity, or as the largest number of the dtype.
 UNBOUNDED = 1e18

@@ -51,9 +51,7 @@ def percent(share: float) -> str:
 def errors_of(
     reports: list[cg.Report], quantity: str, true: float, slack: float = 0.0
 ) -> list[str]:
-    """The RMSE, the coverage of the intervals that are finite, their half-width, and a rival's
-    RMSE.
-    """
+    """The truth, the RMSE, the finite intervals' coverage and half-width, and a rival's RMSE."""
     value, low, high = np.array([getattr(report, quantity) for report in reports]).T
     rival = [
         each.baselines.get("weighted_per_decision_is", {}).get(quantity, np.nan) for each in reports

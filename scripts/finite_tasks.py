@@ -58,9 +58,7 @@ def made(env_id: str, **options: Any) -> Callable[[], Env]:
 
 
 def sepsis_data() -> Any:
-    """ICU-Sepsis (Choudhary, Gupta and Thomas, 2024): a treatment task built from patients'
-    records.
-    """
+    """ICU-Sepsis (Choudhary, Gupta and Thomas, 2024), built from patients' records."""
     import icu_sepsis  # noqa: F401  (registers the environment)
 
     return gym.make("Sepsis/ICU-Sepsis-v2").unwrapped

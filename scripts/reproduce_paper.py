@@ -89,7 +89,7 @@ def ratio_agents(alpha: float, gamma_log: float) -> list[AgentSpec]:
 
 def chain_ratios(study: Study, axes: Any, features: str, title: str) -> dict[str, float]:
     problem = study.problem("chain100", features=features)
-    truth = exact.true_ratio(problem.make_env(), problem.behavior, problem.target)
+    truth = exact.true_ratio(problem.make_env(), *map(problem.policy, ("behavior", "target")))
     states, specs = np.arange(len(truth)), ratio_agents(0.5, 0.9999)
     ratios = study.over_seeds(learned_ratios, problem, specs, states)
     axes.plot(states, truth, "k--", label="true", zorder=3)
@@ -242,7 +242,7 @@ def constant_estimates(problem: Problem, names: list[str], seed: int) -> Any:
 
 def motivating_example(study: Study) -> None:
     problem = study.problem("chain100_constant")
-    env, mu, pi = problem.make_env(), problem.behavior, problem.target
+    env, mu, pi = problem.make_env(), problem.policy("behavior"), problem.policy("target")
     d_mu, d_pi = (exact.stationary_distribution(env, each) for each in (mu, pi))
     values = exact.state_values(env, pi)
     limits = [exact.td_fixed_point(env, pi, cg.Constant(), weights=d)[0] for d in (d_mu, d_pi)]

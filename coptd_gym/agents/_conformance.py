@@ -12,21 +12,30 @@ import numpy as np
 
 from coptd_gym._checks import Array
 from coptd_gym.agents._load import load
+from coptd_gym.agents._protocols import Agent
 from coptd_gym.features import Features, OneHot
 from coptd_gym.logs import Transition, Transitions
 
 _STATES = 5
 
 
-def check_agent(make: Callable[[Features], Any]) -> list[str]:
-    """Check an agent's contract. `make(features)` builds a new one for five one-hot states.
+def check_agent(make: Callable[[Features], Agent]) -> list[str]:
+    """Check an agent's contract.
 
     >>> from coptd_gym import TD
     >>> check_agent(TD)[:2]
     ['takes_steps', 'is_repeatable']
 
-    Only `update` is required; each further check runs if the agent has what it needs. Returns the
-    names of the checks that ran, and raises AssertionError at the first that fails.
+    Only `update` is required; each further check runs if the agent has what it needs.
+
+    Args:
+        make: builds a new agent, given features for five one-hot states.
+
+    Returns:
+        The names of the checks that ran.
+
+    Raises:
+        AssertionError: at the first check that fails.
     """
     steps, ran = _episodes(), []
     for check, needs in _CHECKS:
@@ -47,8 +56,8 @@ def _episodes() -> list[Transition]:
         state = int(rng.integers(_STATES)) if first else states[stream]
         action, after = int(rng.integers(2)), int(rng.integers(_STATES))
         ended, cut = (rng.random(2) < 0.05).tolist()
-        rho = (0.8, 1.2)[action]
-        steps.append(Transition(state, action, rng.random(), after, ended, cut, rho, first, stream))
+        reward, rho = rng.random(), (0.8, 1.2)[action]
+        steps.append(Transition(state, action, reward, after, ended, cut, rho, first, stream, 0.5))
         states[stream] = int(rng.integers(_STATES)) if ended or cut else after
     return steps
 

@@ -1,6 +1,7 @@
 """Reading a checkpoint back."""
 
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 from coptd_gym import _observations, _storage, features
@@ -8,11 +9,26 @@ from coptd_gym._checks import Array
 from coptd_gym.agents._intake import CHECKPOINT_VERSION, Decay, with_arrays
 
 
-def load(path: _storage.PathLike, **functions: Any) -> Any:
+def load(path: _storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
     """The agent that `save` wrote, ready to continue exactly.
 
-    A file holds no code. Where the agent was built with yours, pass it again under the same
-    keyword: `load(path, features=fn)`, or `ratio_features=`, `ratio=`, `alpha=`.
+    >>> import tempfile, coptd_gym as cg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cg.TD(cg.OneHot(3), gamma=0.9).save(f"{folder}/agent.npz")
+    ...     load(f"{folder}/agent.npz")
+    TD(OneHot, gamma=0.9)
+
+    Args:
+        path: the checkpoint.
+        **functions: a file holds no code, so pass yours again under the same keywords:
+            `features`, `ratio_features`, `ratio`, `alpha` and so on.
+
+    Returns:
+        An agent of the class that was saved.
+
+    Raises:
+        ValueError: if the file is cut, changed, foreign or from a newer release, or a
+            function is missing.
     """
     content, arrays = _storage.read_archive(path, "checkpoint", CHECKPOINT_VERSION)
     described = content["settings"]

@@ -80,7 +80,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _users_line(error: BaseException | None) -> str:
     """Where the error was raised, if that was in the user's own code."""
-    frames = []
+    frames: list[traceback.FrameSummary] = []
     while error is not None:
         frames += traceback.extract_tb(error.__traceback__)
         error = error.__cause__

@@ -5,6 +5,7 @@ import gymnasium as gym
 from coptd_gym.envs._cartpole21 import CartPole21
 from coptd_gym.envs._finite import FiniteMDP
 from coptd_gym.envs._inspect import Env as Env
+from coptd_gym.envs._inspect import creator_of as creator_of
 from coptd_gym.envs._inspect import declared_limit as declared_limit
 from coptd_gym.envs._inspect import drifting_wrappers as drifting_wrappers
 from coptd_gym.envs._inspect import follows_table as follows_table

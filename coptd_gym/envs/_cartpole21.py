@@ -7,7 +7,15 @@ from gymnasium.envs.classic_control.cartpole import CartPoleEnv
 
 
 class CartPole21(CartPoleEnv):
-    """Gymnasium's CartPole, where action `a` pushes with `a / 10 − 1` times the full force."""
+    """Gymnasium's CartPole, where action `a` pushes with `a / 10 − 1` times the full force.
+
+    >>> CartPole21().action_space
+    Discrete(21)
+
+    Args:
+        sutton_barto_reward: pay −1 for a fall, and 0 otherwise.
+        render_mode: "human" or "rgb_array".
+    """
 
     def __init__(self, sutton_barto_reward: bool = False, render_mode: str | None = None) -> None:
         super().__init__(sutton_barto_reward, render_mode)

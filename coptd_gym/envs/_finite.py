@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
@@ -24,16 +25,20 @@ class FiniteMDP(gym.Env[int, int]):
         rewards: by state, by state and action, or by state, action and next state.
         initial_state_distrib: uniform if left out.
         terminal: a flag for each state; entering a flagged one ends the episode.
+        render_mode: "human" or "rgb_array".
+
+    Raises:
+        ValueError: if the shapes disagree, or probabilities do not sum to 1.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(
         self,
-        transitions: Any,
-        rewards: Any,
-        initial_state_distrib: Any = None,
-        terminal: Any = None,
+        transitions: ArrayLike,
+        rewards: ArrayLike,
+        initial_state_distrib: ArrayLike | None = None,
+        terminal: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
         self._set_up(

@@ -138,3 +138,9 @@ def follows_table(env: Env) -> bool:
         and has_table(env)
         and base.render_mode != "human"
     )
+
+
+def creator_of(spec: gym.envs.registration.EnvSpec | None) -> Any:
+    """The class or function that a registration calls, if there is one."""
+    entry = spec and spec.entry_point
+    return gym.envs.registration.load_env_creator(entry) if isinstance(entry, str) else entry

@@ -11,6 +11,16 @@ class Chain(FiniteMDP):
     """Action 0 moves left and 1 right; at an end the state stays. It never terminates.
 
     Leaving a state in the right half earns 1. The first state is drawn uniformly.
+
+    >>> Chain(4).P[2][1]
+    [(1.0, 3, 1.0, False)]
+
+    Args:
+        n_states: at least 2.
+        render_mode: "human" or "rgb_array".
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     def __init__(self, n_states: int = 100, render_mode: str | None = None) -> None:
@@ -26,7 +36,19 @@ class Chain(FiniteMDP):
 class RandomMDP(FiniteMDP):
     """Uniform random transition weights, and a reward in [0, 1] for each state and action.
 
-    `mdp_seed` fixes both. It never terminates.
+    It never terminates.
+
+    >>> len(RandomMDP(n_states=5).P[0][1])
+    5
+
+    Args:
+        n_states: how many states.
+        n_actions: how many actions.
+        mdp_seed: fixes the transitions and rewards.
+        render_mode: "human" or "rgb_array".
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     def __init__(
@@ -49,6 +71,12 @@ class Baird(FiniteMDP):
 
     Action 0 leads to one of the first six states, action 1 to the seventh. The attributes hold
     the usual features, first weights and policies.
+
+    >>> Baird().features.shape
+    (7, 8)
+
+    Args:
+        render_mode: "human" or "rgb_array".
     """
 
     def __init__(self, render_mode: str | None = None) -> None:
@@ -66,6 +94,12 @@ class Collision(FiniteMDP):
     Action 0 drives on, and from the last state collides: reward 1, and the episode ends. Action 1
     turns away, which ends the episode in the last four states and drives on in the first four.
     The attributes hold the usual policies, and six binary features with three active.
+
+    >>> Collision().P[7][0]
+    [(1.0, 7, 1.0, True)]
+
+    Args:
+        render_mode: "human" or "rgb_array".
     """
 
     def __init__(self, render_mode: str | None = None) -> None:

@@ -84,8 +84,7 @@ def _warnings(data: PreparedLog, target: TargetActions, result: MethodResult) ->
     if target.actor is None and REORDERED in data.log.notes:
         warnings.append(
             "PerRow follows the log's rows, which were sorted as the table was read. Make sure "
-            "that "
-            "its matrix is in the order of log.to_frame(), and not that of the table."
+            "that its matrix is in the order of log.to_frame(), and not that of the table."
         )
     return warnings
 

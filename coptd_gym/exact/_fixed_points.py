@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
-from coptd_gym.exact._model import as_model, chain_of
+from coptd_gym.exact._model import FiniteTask, as_model, chain_of
 from coptd_gym.exact._policy import stationary_distribution
 from coptd_gym.features import Features, safe_encode
+from coptd_gym.policies import PolicyLike
 
 MAX_DENSE_STATES = 5000
 
@@ -48,9 +50,32 @@ def _solve(a: Array, b: Array) -> Array:
 
 
 def td_fixed_point(
-    env: Any, target: Any, features: Any, gamma: float = 0.99, lam: float = 0.0, weights: Any = None
+    env: FiniteTask,
+    target: PolicyLike,
+    features: Features | ArrayLike,
+    gamma: float = 0.99,
+    lam: float = 0.0,
+    weights: ArrayLike | None = None,
 ) -> Array:
-    """TD(λ)'s limit θ when states are weighted by `weights`; by default d_π, as on-policy."""
+    """TD(λ)'s limit θ when states are weighted by `weights`; by default d_π, as on-policy.
+
+    >>> td_fixed_point("coptd_gym/Chain-v0", [0.49, 0.51], np.ones((100, 1))).round(2)
+    array([88.08])
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        target: the policy to judge.
+        features: of the value, or a states × features matrix.
+        gamma: the discount.
+        lam: the trace's decay λ.
+        weights: of each state.
+
+    Returns:
+        A weight for each feature.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
+    """
     model = _dense_model(env)
     gamma, lam = _checks.number("gamma", gamma, 0, 1), _checks.number("lam", lam, 0, 1)
     chain, n = chain_of(model, target), model.n_states
@@ -66,9 +91,27 @@ def td_fixed_point(
 
 
 def etd_weighting(
-    env: Any, behavior: Any, target: Any, beta: float = 0.99, lam: float = 0.0
+    env: FiniteTask, behavior: PolicyLike, target: PolicyLike, beta: float = 0.99, lam: float = 0.0
 ) -> Array:
-    """The state weights of ETD(λ, β): λ d_μ + (1 − λ)(I − β P_πᵀ)⁻¹ d_μ."""
+    """The state weights of ETD(λ, β): λ d_μ + (1 − λ)(I − β P_πᵀ)⁻¹ d_μ.
+
+    >>> weights = etd_weighting("coptd_gym/Chain-v0", [0.51, 0.49], [0.49, 0.51], beta=0.9)
+    >>> round(float(weights.sum()))
+    10
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        behavior: the policy that acts.
+        target: the policy to judge.
+        beta: the decay β.
+        lam: the trace's decay λ.
+
+    Returns:
+        A weight for each state, as `td_fixed_point` takes them.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
+    """
     model = _dense_model(env)
     beta, lam = _checks.number("beta", beta, 0, 1, open_high=True), _checks.number("lam", lam, 0, 1)
     d_mu, moves = stationary_distribution(model, behavior), chain_of(model, target).moves.toarray()
@@ -85,8 +128,26 @@ def _flow_operator(model: Any, target: Any, beta: float, c: float) -> tuple[Arra
     return (1 - beta) * inflow @ later, (1 - c) * later
 
 
-def cop_operator(env: Any, behavior: Any, target: Any, beta: float = 0.0) -> Array:
-    """Y^β = (1 − β) D_μ⁻¹ P_πᵀ (I − β P_πᵀ)⁻¹ D_μ. Rows of states never visited are 0."""
+def cop_operator(
+    env: FiniteTask, behavior: PolicyLike, target: PolicyLike, beta: float = 0.0
+) -> Array:
+    """Y^β = (1 − β) D_μ⁻¹ P_πᵀ (I − β P_πᵀ)⁻¹ D_μ. Rows of states never visited are 0.
+
+    >>> cop_operator("coptd_gym/Chain-v0", [0.51, 0.49], [0.49, 0.51]).shape
+    (100, 100)
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        behavior: the policy that acts.
+        target: the policy to judge.
+        beta: the decay β.
+
+    Returns:
+        A states × states matrix, whose fixed point is the state ratio.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
+    """
     model = _dense_model(env)
     d_mu = stationary_distribution(model, behavior)
     inverse = np.divide(1, d_mu, out=np.zeros_like(d_mu), where=d_mu > 0)
@@ -94,17 +155,35 @@ def cop_operator(env: Any, behavior: Any, target: Any, beta: float = 0.0) -> Arr
 
 
 def cop_fixed_point(
-    env: Any,
-    behavior: Any,
-    target: Any,
-    ratio_features: Any,
+    env: FiniteTask,
+    behavior: PolicyLike,
+    target: PolicyLike,
+    ratio_features: Features | ArrayLike,
     beta: float = 0.0,
     ratio_discount: float = 1.0,
 ) -> Array:
     """The ratio, by state, at which COP's expected update is zero under these features.
 
-    The mean is held at 1, but w ≥ 0 is not imposed. `LSCOP` heads here; `COPTD` does too if the
+    The mean is held at 1, but w ≥ 0 is not imposed. `LSCOP` converges here; `COPTD` does too if the
     features can express a constant and the solution needs no negative weight.
+
+    >>> ratio = cop_fixed_point("coptd_gym/Chain-v0", [0.51, 0.49], [0.49, 0.51], np.eye(100))
+    >>> float(ratio[-1].round(1))
+    52.5
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        behavior: the policy that acts.
+        target: the policy to judge.
+        ratio_features: of the state ratio, or a states × features matrix.
+        beta: the decay β.
+        ratio_discount: as for `COPTD`.
+
+    Returns:
+        A state ratio for each state.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     c = _checks.number("ratio_discount", ratio_discount, 0, 1)
@@ -119,9 +198,32 @@ def cop_fixed_point(
 
 
 def value_error(
-    env: Any, target: Any, features: Any, theta: Any, gamma: float = 0.99, lam: float = 0.0
+    env: FiniteTask,
+    target: PolicyLike,
+    features: Features | ArrayLike,
+    theta: ArrayLike,
+    gamma: float = 0.99,
+    lam: float = 0.0,
 ) -> float:
-    """The paper's error: Σ d_π(s) ((θ* − θ)ᵀφ(s))², for the on-policy fixed point θ*."""
+    """The paper's error: Σ d_π(s) ((θ* − θ)ᵀφ(s))², for the on-policy fixed point θ*.
+
+    >>> round(value_error("coptd_gym/Chain-v0", [0.49, 0.51], np.ones((100, 1)), [86.08]))
+    4
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        target: the policy to judge.
+        features: of the value, or a states × features matrix.
+        theta: the value weights to judge.
+        gamma: the discount.
+        lam: the trace's decay λ.
+
+    Returns:
+        The mean squared error.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
+    """
     model = _dense_model(env)
     phi = feature_matrix(features, model.n_states)
     gap = td_fixed_point(model, target, phi, gamma, lam) - _checks.vector(
@@ -131,9 +233,32 @@ def value_error(
 
 
 def corollary_bound(
-    env: Any, target: Any, features: Any, theta: Any, epsilon: float, gamma: float = 0.99
+    env: FiniteTask,
+    target: PolicyLike,
+    features: Features | ArrayLike,
+    theta: ArrayLike,
+    epsilon: float,
+    gamma: float = 0.99,
 ) -> float:
-    """Corollary 1's bound on ‖θ* − θ‖∞, if the ratio behind θ is right to within 1 ± ε."""
+    """Corollary 1's bound on ‖θ* − θ‖∞, if the ratio behind θ is right to within 1 ± ε.
+
+    >>> corollary_bound("coptd_gym/Chain-v0", [0.49, 0.51], np.ones((100, 1)), [88.0], 0.0)
+    0.0
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        target: the policy to judge.
+        features: of the value, or a states × features matrix.
+        theta: the value weights to judge.
+        epsilon: the state ratio's relative error.
+        gamma: the discount.
+
+    Returns:
+        The bound.
+
+    Raises:
+        ValueError: if the environment has no table, or has over 5,000 states.
+    """
     model = _dense_model(env)
     epsilon, gamma = _checks.number("epsilon", epsilon, 0, 1), _checks.number("gamma", gamma, 0, 1)
     chain, phi = chain_of(model, target), feature_matrix(features, model.n_states)

@@ -1,14 +1,17 @@
 """A finite MDP, and the Markov chain that a policy makes of it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym.envs import (
+    Env,
     Outcomes,
     declared_limit,
     has_table,
@@ -21,13 +24,33 @@ from coptd_gym.policies import ActionIndex, Choices
 
 
 class Model:
-    """A `P` table with its start distribution, and a time limit in steps if it has one."""
+    """A finite MDP as a table.
 
-    def __init__(self, P: Any, initial_state_distrib: Any, time_limit: int | None = None) -> None:
+    >>> Model({0: {0: [(1.0, 0, 2.0, False)]}}, [1.0], time_limit=5).n_states
+    1
+
+    Args:
+        P: `P[state][action]` lists (probability, next state, reward, terminated).
+        initial_state_distrib: the probability of starting in each state.
+        time_limit: in steps, if there is one.
+
+    Raises:
+        ValueError: if probabilities do not sum to 1, or a state is out of range.
+    """
+
+    def __init__(
+        self,
+        P: "Mapping[int, Any] | Sequence[Any] | Outcomes",
+        initial_state_distrib: ArrayLike,
+        time_limit: int | None = None,
+    ) -> None:
         self._outcomes = P if isinstance(P, Outcomes) else Outcomes.from_table(P)
         self.n_states, self.n_actions = self._outcomes.n_states, self._outcomes.n_actions
         self.initial_state_distrib = start_distribution(initial_state_distrib, self.n_states)
         self.time_limit = None if time_limit is None else _checks.integer("time_limit", time_limit)
+
+
+FiniteTask: TypeAlias = Env | str | Model
 
 
 def as_model(env: Any) -> Model:

@@ -1,14 +1,13 @@
 """Where a policy goes, and what it earns."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from coptd_gym import _checks, _linalg
 from coptd_gym._checks import Array
 from coptd_gym._errors import SupportError
-from coptd_gym.exact._model import MarkovChain, as_model, chain_of
+from coptd_gym.exact._model import FiniteTask, MarkovChain, as_model, chain_of
+from coptd_gym.policies import PolicyLike
 
 
 def _episode_visits(chain: MarkovChain) -> Array:
@@ -38,13 +37,42 @@ def _shares(chain: MarkovChain) -> Array:
     return np.asarray(visits / visits.sum())
 
 
-def stationary_distribution(env: Any, policy: Any) -> Array:
-    """The long-run share of steps in each state, with a reset after each episode's end."""
+def stationary_distribution(env: FiniteTask, policy: PolicyLike) -> Array:
+    """The long-run share of steps in each state, with a reset after each episode's end.
+
+    >>> float(stationary_distribution("coptd_gym/Chain-v0", [0.49, 0.51])[-1].round(4))
+    0.0399
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        policy: the policy.
+
+    Returns:
+        A share for each state.
+
+    Raises:
+        ValueError: if the environment has no table, or a wrapper may change its steps.
+    """
     return _shares(chain_of(env, policy))
 
 
-def true_ratio(env: Any, behavior: Any, target: Any) -> Array:
-    """d_π / d_μ, and 0 in states that neither policy visits."""
+def true_ratio(env: FiniteTask, behavior: PolicyLike, target: PolicyLike) -> Array:
+    """d_π / d_μ, and 0 in states that neither policy visits.
+
+    >>> float(true_ratio("coptd_gym/Chain-v0", [0.51, 0.49], [0.49, 0.51])[-1].round(1))
+    52.5
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        behavior: the policy that acts.
+        target: the policy to judge.
+
+    Returns:
+        The state ratio of each state.
+
+    Raises:
+        SupportError: if the target visits a state that the behavior does not.
+    """
     model = as_model(env)
     d_mu, d_pi = (stationary_distribution(model, policy) for policy in (behavior, target))
     uncovered = np.flatnonzero((d_mu == 0) & (d_pi > 1e-12))
@@ -56,8 +84,23 @@ def true_ratio(env: Any, behavior: Any, target: Any) -> Array:
     return np.asarray(np.divide(d_pi, d_mu, out=np.zeros_like(d_pi), where=d_mu > 0))
 
 
-def state_values(env: Any, policy: Any, gamma: float = 0.99) -> Array:
-    """V^π. Time limits are bootstrapped through."""
+def state_values(env: FiniteTask, policy: PolicyLike, gamma: float = 0.99) -> Array:
+    """V^π. Time limits are bootstrapped through.
+
+    >>> state_values("coptd_gym/Chain-v0", [0.49, 0.51])[[0, -1]].round(2)
+    array([ 0.21, 99.97])
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        policy: the policy.
+        gamma: the discount.
+
+    Returns:
+        A value for each state.
+
+    Raises:
+        ValueError: if the environment has no table, or a wrapper may change its steps.
+    """
     chain, gamma = chain_of(env, policy), _checks.number("gamma", gamma, 0, 1)
     if gamma == 1 and not _linalg.can_reach(chain.moves, chain.ends > 0).all():
         raise ValueError("With gamma=1 every state must lead to an episode's end. Lower gamma.")
@@ -65,19 +108,62 @@ def state_values(env: Any, policy: Any, gamma: float = 0.99) -> Array:
     return _linalg.Solver(system).solve(chain.reward)
 
 
-def discounted_return(env: Any, policy: Any, gamma: float = 0.99) -> float:
-    """The expected discounted return from a reset."""
+def discounted_return(env: FiniteTask, policy: PolicyLike, gamma: float = 0.99) -> float:
+    """The expected discounted return from a reset.
+
+    >>> round(discounted_return("FrozenLake-v1", [0.25] * 4), 4)
+    0.0124
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        policy: the policy.
+        gamma: the discount.
+
+    Returns:
+        The return, continued past any time limit.
+
+    Raises:
+        ValueError: if the environment has no table, or a wrapper may change its steps.
+    """
     model = as_model(env)
     return float(model.initial_state_distrib @ state_values(model, policy, gamma))
 
 
-def episode_return(env: Any, policy: Any) -> float:
-    """The expected sum of one episode's rewards, time limit included."""
+def episode_return(env: FiniteTask, policy: PolicyLike) -> float:
+    """The expected sum of one episode's rewards, time limit included.
+
+    >>> round(episode_return("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1]), 4)
+    0.0278
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        policy: the policy.
+
+    Returns:
+        The undiscounted return.
+
+    Raises:
+        ValueError: if the environment has no table, or episodes may never end.
+    """
     chain = chain_of(env, policy)
     return float(_episode_visits(chain) @ chain.reward)
 
 
-def average_reward(env: Any, policy: Any) -> float:
-    """The reward per step in the long run."""
+def average_reward(env: FiniteTask, policy: PolicyLike) -> float:
+    """The reward per step in the long run.
+
+    >>> round(average_reward("coptd_gym/Chain-v0", [0.49, 0.51]), 4)
+    0.8808
+
+    Args:
+        env: a finite environment, its id, or a `Model`.
+        policy: the policy.
+
+    Returns:
+        The mean reward under `stationary_distribution`.
+
+    Raises:
+        ValueError: if the environment has no table, or a wrapper may change its steps.
+    """
     chain = chain_of(env, policy)
     return float(_shares(chain) @ chain.reward)

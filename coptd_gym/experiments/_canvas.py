@@ -77,7 +77,7 @@ class Canvas:
         left, top, right, bottom = box[0] + 62, box[1] + 22, box[2] - 24, box[3] - 24
         self.text((left + right) // 2, box[1], title, align=0.5)
         self._pen.rectangle((left, top, right, bottom), outline=_GRID)
-        values = np.concatenate([each.y[np.isfinite(each.y)] for each in lines] or [[]])
+        values = np.concatenate([each.y[np.isfinite(each.y)] for each in lines] or [np.empty(0)])
         if not len(values):
             return
         low, high, is_logarithmic = limits or (values.min(), values.max(), False)

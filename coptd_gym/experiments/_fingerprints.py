@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from coptd_gym.envs import layers
+from coptd_gym.envs import creator_of, layers
 from coptd_gym.experiments import _references
 from coptd_gym.experiments._agent_spec import AgentSpec
 from coptd_gym.experiments._problem import Problem
@@ -20,21 +20,14 @@ from coptd_gym.experiments._problem import Problem
 def environment_digest(problem: Problem) -> bytes:
     """Of how the environment is registered, and of the user's code behind it."""
     with problem.make_env() as env:
-        spec, kinds = (
-            env.unwrapped.spec,
-            [kind for each in (*layers(env), env.unwrapped) for kind in type(each).__mro__],
-        )
+        spec, stack = env.unwrapped.spec, (*layers(env), env.unwrapped)
+        kinds: list[Any] = [kind for each in stack for kind in type(each).__mro__]
         parts = [repr(getattr(env.spec, "max_episode_steps", None)).encode()]
     if spec is not None:
         parts.append(json.dumps(spec.kwargs, sort_keys=True, default=_described).encode())
-        is_named = isinstance(spec.entry_point, str)
-        kinds.append(
-            gym.envs.registration.load_env_creator(spec.entry_point)
-            if is_named
-            else spec.entry_point
-        )  # type: ignore[arg-type]
+        kinds.append(creator_of(spec))
     if ":" in problem.env:
-        kinds.append(sys.modules[problem.env.partition(":")[0]])  # type: ignore[arg-type]
+        kinds.append(sys.modules[problem.env.partition(":")[0]])
     return hashlib.sha256(b"".join(parts + sorted(set(map(_code_of, kinds))))).digest()
 
 

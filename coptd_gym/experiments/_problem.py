@@ -4,23 +4,27 @@ import contextlib
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import gymnasium as gym
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _storage
 from coptd_gym._checks import Array
-from coptd_gym.envs import Env, make_env
+from coptd_gym.envs import Env, creator_of, make_env
 from coptd_gym.experiments import _files, _references
 from coptd_gym.experiments._feature_specs import FeatureBuilder
 from coptd_gym.experiments._policy_specs import build_policy
 from coptd_gym.features import Features
 from coptd_gym.logs import Transitions
+from coptd_gym.policies import PolicyLike
 from coptd_gym.sources import collect
 
 _SAMPLE_STEPS = 20_000
 _SAMPLE_SEED = 2**31  # apart from the seeds of runs, so that all share the same features
 _ERRORS = ("value", "ratio")
+
+FeatureSpec: TypeAlias = str | dict[str, Any] | Features | ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +54,16 @@ class Problem:
     """
 
     env: str
-    behavior: Any = None
-    target: Any = None
+    behavior: PolicyLike | None = None
+    target: PolicyLike | None = None
     env_options: dict[str, Any] = dataclasses.field(default_factory=dict)
     max_episode_steps: int | None = None
-    features: Any = "default"
-    ratio_features: Any = None
+    features: FeatureSpec = "default"
+    ratio_features: FeatureSpec | None = None
     gamma: float = 0.99
     steps: int = 100_000
-    theta0: Any = None
-    error: str = "value"
+    theta0: ArrayLike | None = None
+    error: Literal["value", "ratio"] = "value"
     name: str = ""
     path: Path | None = None
 
@@ -102,17 +106,14 @@ class Problem:
         if ":" in self.env:  # Gymnasium would not look in the problem's folder
             with contextlib.suppress(ImportError):
                 _references.module_named(self.env.partition(":")[0], self._folder)
-        creator = getattr(gym.registry.get(self.env), "entry_point", None)
-        creator = (
-            gym.envs.registration.load_env_creator(creator) if isinstance(creator, str) else creator
-        )
+        creator = creator_of(gym.registry.get(self.env))
         if creator is not None and (valid := _files.keywords_of(creator)) is not None:
             _files.check_keys(self._where("env_options"), options, valid)
         if render_mode:
             options["render_mode"] = render_mode
         return make_env(self.env, max_episode_steps=self.max_episode_steps, **options)
 
-    def policy(self, role: str) -> Any:
+    def policy(self, role: str) -> PolicyLike:
         """The "behavior" or the "target"."""
         spec = getattr(self, _checks.choice("role", role, ("behavior", "target")))
         if spec is None:
@@ -128,7 +129,7 @@ class Problem:
         with contextlib.closing(self.make_env()) as env:
             return collect(env, policy, steps, seed)
 
-    def build_features(self, spec: Any) -> Features:
+    def build_features(self, spec: FeatureSpec) -> Features:
         """The features that a name or table stands for. Equal ones are built once."""
         if repr(spec) not in self._built:
             with self.make_env() as env:

@@ -51,6 +51,7 @@ class SweepResult:
 
     @property
     def reporting_seeds(self) -> slice:
+        """The second half of the seeds."""
         return slice(len(self.curves[0].errors) // 2, None)
 
     def best(self) -> dict[str, Curves]:

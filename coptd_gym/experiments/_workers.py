@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 
 from coptd_gym import _checks, _linalg
+from coptd_gym.envs import creator_of
 
 
 def in_parallel(
@@ -49,9 +50,7 @@ def _portable_spec(env_id: str) -> Any:
     """The registration, with the user's own script in it as code and not as a name."""
     spec = gym.registry.get(env_id)
     if spec is not None and str(spec.entry_point).startswith("__main__:"):
-        return dataclasses.replace(
-            spec, entry_point=gym.envs.registration.load_env_creator(str(spec.entry_point))
-        )
+        return dataclasses.replace(spec, entry_point=creator_of(spec))
     return spec
 
 

@@ -1,13 +1,16 @@
 """State aggregation: one active feature, that of the observation's cell."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym._observations import Observations
 from coptd_gym.features._base import BuiltinFeatures, feature_count
 from coptd_gym.features._bounds import BoundedFeatures, per_entry, sample_rows
 from coptd_gym.features._kmeans import kmeans
@@ -18,13 +21,23 @@ _LLOYD_ROUNDS = 20
 
 
 class GridAggregation(BoundedFeatures):
-    """One feature for each cell of a grid; `bins` is one count, or one for each dimension.
+    """One feature for each cell of a grid.
 
     >>> GridAggregation(low=[0], high=[1], bins=4)([0.6])
     array([0., 0., 1., 0.])
+
+    Args:
+        low: the box's lower corner.
+        high: its upper corner.
+        bins: one count, or one for each dimension.
+
+    Raises:
+        ValueError: if a bound is not finite, or a count is out of range.
     """
 
-    def __init__(self, low: Any, high: Any, bins: Any = 10) -> None:
+    def __init__(
+        self, low: ArrayLike, high: ArrayLike, bins: int | Sequence[int] | Array = 10
+    ) -> None:
         super().__init__(low, high)
         self.bins = per_entry("bins", bins, len(self.low))
         self.n_features = feature_count("The number of cells", math.prod(self.bins.tolist()))
@@ -46,11 +59,15 @@ class KMeansAggregation(BuiltinFeatures):
     >>> bool(clusters([0.2]) @ clusters([4.9]))
     False
 
-    Distances are taken after dividing each dimension by `scale`, which `fit` sets to the
-    sample's standard deviation.
+    Args:
+        centers: a row for each.
+        scale: what each entry of the observation is divided by before distances are taken.
+
+    Raises:
+        ValueError: if a number is not finite, or a scale is not positive.
     """
 
-    def __init__(self, centers: Any, scale: Any = 1.0) -> None:
+    def __init__(self, centers: Observations, scale: ArrayLike = 1.0) -> None:
         self.centers = sample_rows(centers)
         self.n_features, size = self.centers.shape
         self.scale = _checks.vector("scale", scale, size)
@@ -58,7 +75,19 @@ class KMeansAggregation(BuiltinFeatures):
         self._shape = (size,)
 
     @classmethod
-    def fit(cls, observations: Any, n_clusters: int = 100, seed: int | None = None) -> Self:
+    def fit(
+        cls, observations: Observations, n_clusters: int = 100, seed: int | None = None
+    ) -> Self:
+        """Place the centres by k-means, on a sample scaled by its standard deviation.
+
+        Args:
+            observations: the sample.
+            n_clusters: how many centres.
+            seed: of the clustering.
+
+        Raises:
+            ValueError: if the sample has fewer distinct observations than that.
+        """
         rows, n_clusters = sample_rows(observations), _checks.integer("n_clusters", n_clusters)
         scale = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1.0)
         rng = np.random.default_rng(seed)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _observations
 from coptd_gym._batching import Batcher
@@ -31,6 +32,10 @@ class Features:
     Set `n_features` and define `__call__`, or `encode` where few of many features are active.
     Then also set `max_active`, the most that `encode` lists for one observation, or some agents
     will make room for all.
+
+    Attributes:
+        n_features: the length of a feature vector.
+        max_active: the most features that `encode` lists for one observation.
     """
 
     n_features: int
@@ -99,9 +104,18 @@ class FunctionFeatures(Features):
 
     >>> FunctionFeatures(lambda s: [1.0, s / 10], n_features=2)(5)
     array([1. , 0.5])
+
+    Args:
+        fn: from an observation to its features. If it answers a batch as it answers each
+            observation, it is given whole batches.
+        n_features: the length of its vectors.
+
+    Raises:
+        ValueError: if `fn` is not a function, or later gives a vector that is not finite or
+            has another length.
     """
 
-    def __init__(self, fn: Callable[[Any], Any], n_features: int) -> None:
+    def __init__(self, fn: Callable[[Any], ArrayLike], n_features: int) -> None:
         if not callable(fn):
             raise ValueError(f"fn must be a function of the observation, got {fn!r:.80}.")
         self.fn = fn

@@ -3,10 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
-from coptd_gym._observations import UNBOUNDED, Space
+from coptd_gym._observations import UNBOUNDED, Observations, Space
 from coptd_gym.features._base import BuiltinFeatures
 
 _OUTLIERS = 0.001  # at each end; one wild observation must not stretch every tile
@@ -70,16 +71,18 @@ def per_entry(name: str, counts: Any, size: int) -> Array:
 class BoundedFeatures(BuiltinFeatures):
     """Features over a box. Observations outside it count as on its edge."""
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = checked_bounds(low, high)
         self._shape = self.low.shape
 
     @classmethod
-    def from_space(cls, space: Space, *args: Any, sample: Any = None, **options: Any) -> Self:
+    def from_space(
+        cls, space: Space, *args: Any, sample: Observations | None = None, **options: Any
+    ) -> Self:
         """Cover a space. Bounds that it leaves open are fitted to `sample`."""
         return cls(*space_bounds(space, sample), *args, **options)
 
     @classmethod
-    def fit(cls, observations: Any, *args: Any, **options: Any) -> Self:
+    def fit(cls, observations: Observations, *args: Any, **options: Any) -> Self:
         """Cover a sample of observations, less the outermost 0.1% at each end."""
         return cls(*fitted_bounds(observations), *args, **options)

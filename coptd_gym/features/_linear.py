@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._checks import Array
-from coptd_gym._observations import Space
+from coptd_gym._observations import Observations, Space
 from coptd_gym.features import _rows
 from coptd_gym.features._base import BuiltinFeatures
 from coptd_gym.features._bounds import checked_bounds, fitted_bounds, space_bounds
@@ -18,21 +18,27 @@ class Linear(BuiltinFeatures):
     >>> Linear(spaces.Discrete(5))(1)
     array([1.  , 0.25])
 
-    Bounds that the space leaves open are fitted to `sample`.
+    Args:
+        space: the observation space.
+        sample: observations, to which bounds that the space leaves open are fitted.
+
+    Raises:
+        ValueError: if the space is unbounded and there is no sample.
     """
 
-    def __init__(self, space: Space, sample: Any = None) -> None:
+    def __init__(self, space: Space, sample: Observations | None = None) -> None:
         self.low, self.high = checked_bounds(*space_bounds(space, sample))
         self.n_features = self.max_active = 1 + len(self.low)
         self._one_hot = False
         self._shape = self.low.shape if space.shape is None else space.shape
 
     @classmethod
-    def from_space(cls, space: Space, sample: Any = None) -> Self:
+    def from_space(cls, space: Space, sample: Observations | None = None) -> Self:
+        """The same as `Linear(space, sample)`."""
         return cls(space, sample)
 
     @classmethod
-    def fit(cls, observations: Any) -> Self:
+    def fit(cls, observations: Observations) -> Self:
         """Scale by the range of a sample of observations."""
         return cls(spaces.Box(*fitted_bounds(observations), dtype=np.float64))
 

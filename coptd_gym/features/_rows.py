@@ -13,16 +13,21 @@ from coptd_gym._compiled import helper
 class SparseRows(NamedTuple):
     """The active features of each observation in a batch.
 
-    `indices` has a row for each observation, without repeats, or is a vector if one feature is
-    active. `values` has the same shape, or is None if all are 1; a zero marks padding. With
-    `lookup`, observation `t` has row `lookup[t]`.
+    >>> SparseRows(np.array([[0, 2]]), np.array([[1.0, 0.5]])).to_csr(3).toarray()
+    array([[1. , 0. , 0.5]])
+
+    Attributes:
+        indices: a row for each observation, without repeats; a vector if one feature is
+            active.
+        values: of the same shape, or None if all are 1. A zero marks padding.
+        lookup: if given, observation `t` has row `lookup[t]`.
     """
 
     indices: Array
     values: Array | None = None
     lookup: Array | None = None
 
-    def to_csr(self, n_features: int) -> Any:
+    def to_csr(self, n_features: int) -> "scipy.sparse.csr_array":
         """The same vectors as a SciPy sparse matrix."""
         indices, values = spelled_out(self)
         ends = np.arange(len(indices) + 1) * indices.shape[1]

@@ -114,9 +114,7 @@ class RadialBasis(BuiltinFeatures):
         width: float | None = None,
         seed: int | None = 0,
     ) -> Self:
-        """Place `n_features` centres on a sample of observations by k-means, scaled by
-        its spread.
-        """
+        """Place `n_features` centres by k-means, on a sample scaled by its spread."""
         clusters = KMeansAggregation.fit(
             observations, _checks.integer("n_features", n_features), seed
         )

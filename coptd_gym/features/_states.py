@@ -4,9 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym._observations import Space
 from coptd_gym.features import _rows
 from coptd_gym.features._base import BuiltinFeatures, Features, feature_count, is_builtin
 from coptd_gym.features._rows import SparseRows
@@ -68,7 +70,8 @@ class StateFeatures(BuiltinFeatures):
 
 class _SizedByStates(StateFeatures):
     @classmethod
-    def from_space(cls, space: Any) -> Self:
+    def from_space(cls, space: Space) -> Self:
+        """For the states of a `Discrete` space."""
         if not isinstance(space, spaces.Discrete):
             raise ValueError(
                 f"{cls.__name__} needs a Discrete space, got {space}. Use default_features(space)."
@@ -84,6 +87,13 @@ class OneHot(_SizedByStates):
 
     >>> OneHot(3)(1)
     array([0., 1., 0.])
+
+    Args:
+        n: the number of states.
+        start: the first state.
+
+    Raises:
+        ValueError: if `n` is out of range, or later for a state outside the table.
     """
 
     def __init__(self, n: int, start: int = 0) -> None:
@@ -99,6 +109,13 @@ class Binary(_SizedByStates):
 
     >>> Binary(8)(6)
     array([1., 0., 1., 1.])
+
+    Args:
+        n: the number of states.
+        start: the first state.
+
+    Raises:
+        ValueError: if `n` is out of range, or later for a state outside the table.
     """
 
     def __init__(self, n: int, start: int = 0) -> None:
@@ -124,9 +141,16 @@ class FeatureTable(StateFeatures):
 
     >>> FeatureTable([[1, 0], [1, 2]])(1)
     array([1., 2.])
+
+    Args:
+        matrix: states × features. It is copied.
+        start: the state of its first row.
+
+    Raises:
+        ValueError: if the matrix is not finite, or later for a state outside it.
     """
 
-    def __init__(self, matrix: Any, start: int = 0) -> None:
+    def __init__(self, matrix: ArrayLike, start: int = 0) -> None:
         self.matrix = _checks.finite("matrix", _checks.floats("matrix", matrix)).copy()
         if self.matrix.ndim != 2 or not self.matrix.size:
             raise ValueError(f"matrix must be states × features, got shape {self.matrix.shape}.")

@@ -1,9 +1,11 @@
 """Tile coding."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
@@ -20,13 +22,26 @@ class TileCoding(BoundedFeatures):
     >>> tiles.n_features, int(tiles([0.3, 0.9]).sum())
     (200, 8)
 
-    `tiles` is one count, or one for each dimension. Grid `k` is shifted by `k·(1, 3, 5, …) /
-    tilings` of a tile, so it has one more tile each way. Grids with more than `max_features`
-    tiles in all are hashed down to at most that many.
+    Grid `k` is shifted by `k·(1, 3, 5, …) / tilings` of a tile, so it has one more tile each way.
+
+    Args:
+        low: the box's lower corner.
+        high: its upper corner.
+        tiles: across the box: one count, or one for each dimension.
+        tilings: how many grids.
+        max_features: more tiles than this in all are hashed down to at most that many.
+
+    Raises:
+        ValueError: if a bound is not finite, or a count is out of range.
     """
 
     def __init__(
-        self, low: Any, high: Any, tiles: Any = 8, tilings: int = 8, max_features: int = 2**20
+        self,
+        low: ArrayLike,
+        high: ArrayLike,
+        tiles: int | Sequence[int] | Array = 8,
+        tilings: int = 8,
+        max_features: int = 2**20,
     ) -> None:
         super().__init__(low, high)
         self.tiles = per_entry("tiles", tiles, len(self.low))

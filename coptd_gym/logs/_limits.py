@@ -38,7 +38,7 @@ def mark_unmarked_timeouts(draft: Draft) -> None:
         if not _resemble_resets(draft, np.flatnonzero(breaks) + 1):
             return
     else:
-        if not (limit := _period_of_leaps(draft, goes_on, age)):
+        if not (limit := _period_of_leaps(draft, goes_on, age) or 0):
             return
         due = goes_on & (age % limit == 0)
         draft.set("unknown", due, True)

@@ -25,9 +25,7 @@ def find_resets_given_as_next_obs(draft: Draft) -> None:
 
 
 def fill_in_unknown(draft: Draft) -> None:
-    """A similar step says where a cut step led. Dropping it would lose the episode's last
-    reward.
-    """
+    """A similar step says where a cut step led. Dropping it would lose the last reward."""
     ends = np.flatnonzero(draft.unknown & draft.terminated)
     if len(ends) and (draft.next_obs[ends] != draft.obs[ends]).any():
         draft.set("next_obs", ends, draft.obs[ends])

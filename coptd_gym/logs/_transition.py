@@ -57,7 +57,7 @@ class Transition(_Fields):
         step.behavior_prob = behavior_prob
         return step
 
-    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, /, **changes: Any) -> Self:
         prob = changes.pop("behavior_prob", self.behavior_prob)
         step = super()._replace(**changes)
         step.behavior_prob = prob

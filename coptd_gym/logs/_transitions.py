@@ -5,15 +5,16 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _columns, _observations, _storage
 from coptd_gym._checks import Array
-from coptd_gym._observations import Space
+from coptd_gym._observations import Observations, Space
 from coptd_gym.logs._episodes import settled
 from coptd_gym.logs._frames import to_frame
 from coptd_gym.logs._runs import episode_numbers
 from coptd_gym.logs._transition import Transition
-from coptd_gym.policies import logged_ratios
+from coptd_gym.policies import PolicyLike, logged_ratios
 
 if TYPE_CHECKING:
     import polars
@@ -34,8 +35,29 @@ class Transitions:
     >>> log.for_target([0.2, 0.8]).rho
     array([1.6, 0.4])
 
-    Tuple and dict observations are stored flat; indexing and iterating rebuild them. The spaces
-    and `time_limit` (the environment's, in steps) are optional, and `collect` fills them in.
+    Indexing gives a `Transition`, and slicing a shorter log. Tuple, dict and text observations are
+    stored as flat numbers; indexing and iterating rebuild them.
+
+    Args:
+        obs: the observation at which each action was taken.
+        action: the actions.
+        reward: what each earned.
+        next_obs: the observation that followed. It may be NaN after a termination.
+        terminated: whether the episode ended by itself.
+        truncated: whether it was cut off.
+        rho: the importance ratios, which agents need. `for_target` fills them in.
+        first: whether a step follows a reset or a gap. One that follows an end need not say
+            so.
+        stream: which of several interleaved runs each step belongs to.
+        behavior_prob: the probability, or density, with which each action was taken.
+        observation_space: needed only where the numbers alone would mislead.
+        action_space: needed where the log lacks some actions, or for their bounds.
+        time_limit: the environment's, in steps.
+        notes: what was guessed, repaired or dropped. Reports repeat them.
+        warnings: those notes that give reason for doubt.
+
+    Raises:
+        ValueError: if the columns differ in length, or hold an impossible value.
     """
 
     obs: Array
@@ -56,16 +78,16 @@ class Transitions:
 
     def __init__(
         self,
-        obs: Any,
-        action: Any,
-        reward: Any,
-        next_obs: Any,
-        terminated: Any,
-        truncated: Any,
-        rho: Any = None,
-        first: Any = None,
-        stream: Any = None,
-        behavior_prob: Any = None,
+        obs: Observations,
+        action: Observations,
+        reward: ArrayLike,
+        next_obs: Observations,
+        terminated: ArrayLike,
+        truncated: ArrayLike,
+        rho: ArrayLike | None = None,
+        first: ArrayLike | None = None,
+        stream: ArrayLike | None = None,
+        behavior_prob: ArrayLike | None = None,
         *,
         observation_space: Space | None = None,
         action_space: Space | None = None,
@@ -102,10 +124,15 @@ class Transitions:
         is_known = all(prob is not None and 0 < prob < np.inf for prob in probs)
         return cls(*columns, behavior_prob=probs if is_known else None)  # type: ignore[misc]
 
-    def for_target(self, target: Any, behavior: Any = None) -> Self:
-        """A log whose `rho` is for `target`.
+    def for_target(self, target: PolicyLike, behavior: PolicyLike | None = None) -> Self:
+        """A copy whose `rho` is the importance ratio for `target`.
 
-        The behavior's probabilities come from `behavior` if given, else from `behavior_prob`.
+        Args:
+            target: the policy to judge.
+            behavior: the policy that made the log; by default, `behavior_prob` stands for it.
+
+        Raises:
+            ValueError: if there is neither, or a policy does not suit the log.
         """
         rho, probs = logged_ratios(self, target, behavior)
         is_usable = 0 < probs.min() <= probs.max() < np.inf
@@ -134,9 +161,7 @@ class Transitions:
         return log[chosen], log[~chosen]
 
     def to_frame(self) -> "polars.DataFrame":
-        """The steps as a Polars frame that `read_log` reads back. Its `to_pandas()` needs
-        PyArrow.
-        """
+        """The steps as a Polars frame, which `read_log` reads back."""
         return to_frame(self)
 
     def save(self, path: _storage.PathLike) -> None:
@@ -147,6 +172,7 @@ class Transitions:
 
     @classmethod
     def load(cls, path: _storage.PathLike) -> Self:
+        """Read what `save` wrote. A file that is cut, changed or foreign raises `ValueError`."""
         content, columns = _storage.read_archive(path, "transitions", _FORMAT_VERSION)
         described = {name: _observations.space_from_json(content[name]) for name in _SPACES}
         fields: dict[str, Any] = {**columns, **content, **described}

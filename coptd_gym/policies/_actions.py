@@ -75,7 +75,7 @@ class ActionIndex:
         rows = (_observations.as_rows if is_structured else np.asarray)(actions).reshape(
             len(actions), -1
         )
-        valid = np.zeros(len(rows), bool)
+        valid: Any = np.zeros(len(rows), bool)
         if rows.dtype.kind in "biuf" and rows.shape[1] == len(self.sizes):
             rows = rows - self.low
             is_whole = rows.dtype.kind != "f" or rows == np.floor(rows)

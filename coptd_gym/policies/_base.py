@@ -1,14 +1,17 @@
 """What every policy offers, and how the arrays and functions inside policies are read."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._batching import Batcher, copied
 from coptd_gym._checks import Array
 from coptd_gym.policies._outputs import Plain, plain
+
+ArrayOrFunction: TypeAlias = ArrayLike | Callable[[Any], Any]
 
 
 class Policy:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import scipy
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
 from coptd_gym._observations import Space
-from coptd_gym.policies._base import Policy, StateFunction, array_or_function
+from coptd_gym.policies._base import ArrayOrFunction, Policy, StateFunction, array_or_function
 from coptd_gym.policies._outputs import plain
 
 INSIDE = 1 - 1e-6  # tanh rounds to 1 in float32, where its density has no value
@@ -28,20 +29,29 @@ class Gaussian(Policy):
     >>> round(policy.log_prob(np.array([1.0, 0.0]), [-1.0]), 3)
     -0.226
 
-    `mean` and `std` are numbers, vectors or functions of the observation. An action exactly on a
-    bound of the action space counts as clipped, and gets the probability of the whole tail.
+    An action exactly on a bound of the action space counts as clipped, and gets the probability of
+    the whole tail.
+
+    Args:
+        mean: a number, a vector or a function of the observation.
+        std: the standard deviation, in the same forms.
+
+    Raises:
+        ValueError: if `std` is not above 0. For no noise, use `Deterministic`.
     """
 
-    def __init__(self, mean: Any, std: Any) -> None:
+    def __init__(self, mean: ArrayOrFunction, std: ArrayOrFunction) -> None:
         self._mean = StateFunction(array_or_function("mean", mean))
         self._std = StateFunction(array_or_function("std", std))
         if self._std.is_table:
             _check_std(self._std.source)
 
     def sample(self, obs: Any, rng: np.random.Generator) -> Array:
+        """An action at one observation, not yet clipped."""
         return self._at([obs], None).sample(rng)[0]
 
-    def log_prob(self, obs: Any, action: Any) -> float:
+    def log_prob(self, obs: Any, action: ArrayLike) -> float:
+        """The logarithm of an action's density at one observation."""
         actions = _checks.floats("action", action).reshape(1, -1)
         return float(self._at([obs], actions.shape[1]).log_prob(actions, None)[0])
 

@@ -1,13 +1,14 @@
 """Policies over discrete actions."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
 from coptd_gym.policies._base import (
+    ArrayOrFunction,
     Policy,
     Probabilities,
     StateFunction,
@@ -18,12 +19,21 @@ from coptd_gym.policies._base import (
 from coptd_gym.policies._outputs import plain
 from coptd_gym.policies._sb3 import adapted
 
+if TYPE_CHECKING:
+    from coptd_gym.policies._binding import PolicyLike
+
 
 class Uniform(Policy):
     """Every action equally likely. The action space comes from the environment or the log.
 
     >>> Uniform(4).probs(0)
     array([0.25, 0.25, 0.25, 0.25])
+
+    Args:
+        n_actions: needed only to call `probs` yourself.
+
+    Raises:
+        ValueError: on an unbounded action space.
     """
 
     def __init__(self, n_actions: int | None = None) -> None:
@@ -42,7 +52,7 @@ class Uniform(Policy):
 class _ValueBased(Policy):
     """A policy made from action values: an array that is read live, or a function."""
 
-    def __init__(self, q: Any) -> None:
+    def __init__(self, q: ArrayOrFunction) -> None:
         self.q = array_or_function("q", q)
 
     def probs(self, obs: Any) -> Any:
@@ -89,11 +99,18 @@ class EpsilonGreedy(_ValueBased):
     >>> EpsilonGreedy([[0.0, 1.0]], epsilon=0.2).probs(0)
     array([0.1, 0.9])
 
-    `q` is a states × actions array or a function `obs -> action values`. Tied actions share the
-    greedy probability. `q` and `epsilon` may change while the policy is in use.
+    Tied actions share the greedy probability. `q` and `epsilon` may change while it is in use.
+
+    Args:
+        q: a states × actions array, which is read live, or a function from an observation
+            to its action values.
+        epsilon: from 0 to 1.
+
+    Raises:
+        ValueError: if `epsilon` is out of range, or a value is not finite.
     """
 
-    def __init__(self, q: Any, epsilon: float) -> None:
+    def __init__(self, q: ArrayOrFunction, epsilon: float) -> None:
         super().__init__(q)
         self.epsilon = epsilon
 
@@ -115,9 +132,17 @@ class Boltzmann(_ValueBased):
 
     >>> Boltzmann([[0.0, 1.0]], temperature=1.0).probs(0).round(2)
     array([0.27, 0.73])
+
+    Args:
+        q: a states × actions array, which is read live, or a function from an observation
+            to its action values.
+        temperature: above 0; the higher, the nearer to uniform.
+
+    Raises:
+        ValueError: if `temperature` is out of range, or a value is not finite.
     """
 
-    def __init__(self, q: Any, temperature: float = 1.0) -> None:
+    def __init__(self, q: ArrayOrFunction, temperature: float = 1.0) -> None:
         super().__init__(q)
         self.temperature = _checks.positive("temperature", temperature)
 
@@ -131,12 +156,19 @@ class Masked(Policy):
     >>> Masked([0.5, 0.25, 0.25], mask=lambda obs: [0, 1, 1]).probs(0)
     array([0. , 0.5, 0.5])
 
-    `mask` is a function of the observation, or a table. Left out, it is `info["action_mask"]`,
-    which wrappers and `collect` can see and logs cannot. `EpsilonGreedy` and `Boltzmann` choose
-    among the allowed actions; any other policy is renormalised.
+    `EpsilonGreedy` and `Boltzmann` choose among the allowed actions; any other policy is
+    renormalised.
+
+    Args:
+        policy: any discrete policy.
+        mask: a function of the observation, or a table. Left out, it is the environment's
+            `info["action_mask"]`, which a log does not keep.
+
+    Raises:
+        ValueError: if a mask allows no action that the policy takes.
     """
 
-    def __init__(self, policy: Any, mask: Callable[[Any], Any] | Array | None = None) -> None:
+    def __init__(self, policy: "PolicyLike", mask: ArrayOrFunction | None = None) -> None:
         self.policy = policy
         self.mask = None if mask is None else array_or_function("mask", mask)
 

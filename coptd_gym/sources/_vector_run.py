@@ -56,7 +56,7 @@ class VectorRun:
         self._observe(next_obs, info)
         ended, last = np.logical_or(terminated, truncated), list(self.obs)
         if self.mode == AutoresetMode.SAME_STEP:
-            for i in np.flatnonzero(ended):
+            for i in np.flatnonzero(ended).tolist():
                 last[i] = _observations.snapshot(_entry(info, "final_obs", i))
         else:
             self.ended = ended
@@ -87,11 +87,8 @@ class VectorRun:
         space = self._env.single_action_space
         if space.shape is not None:
             return actions
-        return concatenate(
-            space,
-            _observations.restore_all(space, actions),
-            create_empty_array(space, len(actions)),
-        )
+        out: Any = create_empty_array(space, len(actions))
+        return concatenate(space, _observations.restore_all(space, actions), out)
 
     def decide(self, actions: Any, probs: Any) -> Decisions:
         """Policies are not asked about terminal observations, where the step only resets."""

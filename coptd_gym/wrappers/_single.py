@@ -159,9 +159,7 @@ class OffPolicyEvaluationWrapper(
         return obs, reward, terminated, truncated, self._begin(obs, info)
 
     def _begin(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
-        """The info gets a placeholder, since recorders need the same keys at a reset as
-        at a step.
-        """
+        """The info gets a placeholder, since recorders need the same keys as at a step."""
         self._obs, self._mask = snapshot(obs), self._mask_of(info)
         self._first, self._ended = True, False
         ones = dict.fromkeys(("behavior_prob", "target_prob", "rho"), 1.0)

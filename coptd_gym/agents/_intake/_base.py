@@ -11,6 +11,7 @@ import numpy as np
 from coptd_gym import _checks, _columns, _observations
 from coptd_gym._checks import Array
 from coptd_gym._errors import DivergenceError, DivergenceWarning
+from coptd_gym._observations import Observation, Observations
 from coptd_gym._storage import PathLike
 from coptd_gym.agents._intake import _checkpoint, _steps
 from coptd_gym.agents._intake._inputs import Feed, Inputs
@@ -62,10 +63,12 @@ class BuiltinAgent:
 
     @property
     def features(self) -> Features:
+        """Those of the value."""
         return self._features
 
     @property
     def gamma(self) -> float:
+        """The discount."""
         return self._gamma
 
     @property
@@ -86,12 +89,22 @@ class BuiltinAgent:
         self._require_sound()
         return self._finite(self._theta())
 
-    def value(self, obs: Any) -> Any:
-        """The target's estimated discounted value at one observation, or at each of a batch."""
+    def value(self, obs: Observation | Observations) -> Any:
+        """The target's estimated discounted value.
+
+        Args:
+            obs: one observation, or a batch.
+
+        Returns:
+            A float, or an array with an entry for each observation.
+
+        Raises:
+            DivergenceError: if the weights blew up.
+        """
         return self._read(self._features, obs, self._values)
 
     def update(self, transition: Transition) -> None:
-        """Learn from one step."""
+        """Learn from one step. A bad one raises `ValueError`, and changes nothing."""
         if not isinstance(transition, Transition):
             raise ValueError(
                 f"update takes one Transition, got {type(transition).__name__}. For a log, use "

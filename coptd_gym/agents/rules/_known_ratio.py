@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
+from coptd_gym._observations import Observation, Observations
 from coptd_gym.agents._intake import Block, Feed, Inputs, StepSize
 from coptd_gym.agents.rules._emphasis import EmphasisAgent
 from coptd_gym.features import Features, FeatureTable, FunctionFeatures, SparseRows, times
@@ -57,7 +58,7 @@ class KnownRatioTD(EmphasisAgent):
         self._lookup = self._adopt("ratio", lookup)
         self._settings["ratio"] = ratio
 
-    def ratio(self, obs: Any) -> Any:
+    def ratio(self, obs: Observation | Observations) -> Any:
         """The given ratio at one observation, or at each of a batch."""
         return self._read(self._lookup, obs, _only_feature)
 

@@ -7,6 +7,7 @@ import scipy
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym._observations import Observation, Observations
 from coptd_gym.agents._intake import Block, BuiltinAgent, Feed, Inputs
 from coptd_gym.agents._sparse import entries, grown, new_sample, new_sums, sampled_rows
 from coptd_gym.agents.rules import _lscop_solve
@@ -88,8 +89,8 @@ class LSCOP(BuiltinAgent):
     def ratio_features(self) -> Features:
         return self._ratio_features
 
-    def ratio(self, obs: Any) -> Any:
-        """The estimate of d_π / d_μ at one observation, or at each of a batch."""
+    def ratio(self, obs: Observation | Observations) -> Any:
+        """The estimated state ratio d_π / d_μ at one observation, or at each of a batch."""
         return self._read(self._ratio_features, obs, self._ratios)
 
     def _ratios(self, rows: SparseRows) -> Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
+from coptd_gym._observations import Observation, Observations
 from coptd_gym.agents._intake import Block, Feed, Inputs, StepSize
 from coptd_gym.agents._sparse import new_past
 from coptd_gym.agents.rules._emphasis import EmphasisAgent
@@ -28,8 +29,8 @@ class RatioAgent(EmphasisAgent):
     def ratio_features(self) -> Features:
         return self._ratio_features
 
-    def ratio(self, obs: Any) -> Any:
-        """The estimate of d_π / d_μ at one observation, or at each of a batch."""
+    def ratio(self, obs: Observation | Observations) -> Any:
+        """The estimated state ratio d_π / d_μ at one observation, or at each of a batch."""
         return self._read(self._ratio_features, obs, self._ratios)
 
     def _ratios(self, rows: SparseRows) -> Array:

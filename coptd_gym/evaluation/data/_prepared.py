@@ -84,9 +84,7 @@ class PreparedLog:
         )
 
     def earlier(self, lag: int) -> tuple[Array, Array]:
-        """For each point, the step `lag` before it or else its episode's first, and if it
-        exists.
-        """
+        """For each point: the step `lag` before, or its episode's first; and whether it exists."""
         position = np.append(np.arange(self.steps), self._loose + 1)
         time = np.append(self.time, self.time[self._loose] + 1)
         return position - np.minimum(lag, time), time >= lag

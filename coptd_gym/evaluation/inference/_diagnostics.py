@@ -26,8 +26,8 @@ def _wrong_probabilities(
         return None
     return Finding(
         f"The importance ratio averages {target.rho.mean():.4g}, not 1, so the behavior "
-        "probabilities are wrong, or the target takes actions that the behavior hardly ever does. "
-        "Check that they belong to the policy that made the log.",
+        "probabilities are wrong, or the target takes actions that the behavior hardly ever does, "
+        "or was fitted on this log. Check that they belong to the policy that made the log.",
         QUANTITIES if result.rests_on_rho and abs(target.rho.mean() - 1) >= 0.02 else (),
     )
 

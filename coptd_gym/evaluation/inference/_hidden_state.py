@@ -16,9 +16,7 @@ _OF_THE_ERROR, _OF_THE_CHANGE = 0.2, 0.002
 
 
 def lags_that_matter(data: PreparedLog, errors: tuple[Array, Array] | None) -> int:
-    """How many steps to add to the state. `errors` are a method's, for states that do not
-    repeat.
-    """
+    """How many steps to add to the state. `errors` are a model's, for continuous states."""
     if data.lengths.max() < 2:
         return 0
     lags = range(data.history + 1, data.history + MOST_LAGS + 1)

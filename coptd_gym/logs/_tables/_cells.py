@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ _TIMES = ("", " %H:%M", " %H:%M:%S%.f", " %I:%M %p", " %I:%M:%S %p")
 def _text(column: pl.Series) -> pl.Series:
     """Trimmed, and null where empty."""
     text = column.cast(pl.String).str.strip_chars().str.strip_chars('"').str.strip_chars()
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.normalize("NFC")  # as typed, where some systems store accents apart
     return text.set(text == "", None)
 
 
@@ -56,8 +59,7 @@ def _parsed(sheet: Sheet, name: str, text: pl.Series) -> pl.Series:
                 name,
                 row,
                 f"in {text[row or 0]!r} the comma may mark decimals or thousands. Write the "
-                "numbers "
-                "with a decimal point and no thousands separator.",
+                "numbers with a decimal point and no thousands separator.",
             )
         text = text.zip_with(~has_commas, text.str.replace_all(",", ""))
     number = text.str.strip_suffix("%").str.strip_chars().cast(pl.Float64, strict=False)
@@ -163,8 +165,8 @@ def complete(sheet: Sheet, name: str, values: Array) -> Array:
             raise sheet.fault(
                 name,
                 np.argmax(odd),
-                f"the value is missing or not finite, as in {odd.sum():,} rows in all. Fill it "
-                "in, or drop its episode.",
+                f"the value is missing or not finite (rows like it: {odd.sum():,}). Fill it in, "
+                "or drop its episode.",
             )
     return values
 
@@ -213,14 +215,20 @@ def labels_in(sheet: Sheet, names: list[str]) -> Labels | None:
     found = sorted(text.to_list())
     spellings: dict[str, str] = {}
     for label in found:
-        if (other := spellings.setdefault(label.casefold(), label)) != label and len(label) > 1:
+        if (other := spellings.setdefault(_gist(label), label)) != label and len(label) > 1:
             row = (_text(sheet.frame[names[0]]) == label).arg_max() or 0
             raise sheet.fault(
                 names[0],
                 row,
-                f"{label!r} and {other!r} differ only in letter case. Spell them alike, or apart.",
+                f"{label!r} and {other!r} differ only in letter case, spacing or a final mark. "
+                "Spell them alike, or clearly apart.",
             )
     return Labels(found)
+
+
+def _gist(label: str) -> str:
+    plain = unicodedata.normalize("NFKC", label).casefold()
+    return re.sub(r"[\s\u200b-\u200f\u00ad\ufeff]|[.,;]+$", "", plain)
 
 
 def coded(sheet: Sheet, name: str, labels: Labels) -> Array:

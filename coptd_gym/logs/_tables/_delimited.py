@@ -29,7 +29,14 @@ def as_utf8(path: Path, notes: list[str]) -> bytes:
     if not data.isascii() or b"\0" in data[:2]:
         try:
             data = decoded(data).encode()
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            lenient = data.decode(errors="replace")
+            broken = lenient.count("\ufffd")
+            if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * broken:
+                row = data.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"{path}, row {row}: a byte is not UTF-8, as the rest is. Retype that row."
+                ) from None
             data = data.decode("cp1252", "replace").encode()
             notes.append(
                 f"{path.name} is not UTF-8, and was read as Windows-1252. If names look wrong, "

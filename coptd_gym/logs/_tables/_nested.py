@@ -83,13 +83,17 @@ def unbatched(sheet: Sheet, reward: Any) -> Sheet:
     steps = frame[name].list.len().fill_null(0)
     if (steps <= 1).all():
         return sheet
-    lists, columns = [], {}
+    lists: list[str] = []
+    columns: dict[str, pl.Series] = {}
     for column in frame:
         extra = (
             column.list.len() - steps.cast(pl.Int64) if isinstance(column.dtype, pl.List) else None
         )
         if extra is not None and (extra == 1).all() and usual_role(column.name) == "obs":
-            columns |= {column.name: column.list.head(steps), "next_obs": column.list.tail(steps)}
+            cells, count = pl.lit(column).list, pl.lit(steps)
+            columns |= pl.select(
+                **{column.name: cells.head(count), "next_obs": cells.tail(count)}
+            ).to_dict()
             lists += [column.name, "next_obs"]
             if not any(usual_role(each) == "episode" for each in frame.columns):
                 columns["episode"] = pl.int_range(frame.height, eager=True)
@@ -166,7 +170,7 @@ def _episode(number: int, arrays: dict[str, Array]) -> dict[str, Array]:
 
 def _one_row_a_step(arrays: dict[str, Array], steps: int) -> dict[str, Array]:
     """Observations and infos have a row more where they include the reset's."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, array in arrays.items():
         head, rows = name.partition("/")[0], len(array) if array.ndim else None
         if rows == steps + 1 and usual_role(head) == "obs":

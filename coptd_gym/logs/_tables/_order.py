@@ -24,7 +24,7 @@ def put_in_order(sheet: Sheet, roles: dict[str, Any]) -> tuple[Array, Array]:
     readings = _cells.positions(sheet, name) if isinstance(name, str) else []
     if readings and "episode" not in roles and len(np.unique(readings[0])) < count:
         episode = _episodes_from_restarts(sheet, str(name), readings[0], episode)
-    orders = [_order(episode, step) for step in readings or [None]]
+    orders: list[Any] = [_order(episode, step) for step in readings] or [_order(episode, None)]
     if len(orders) > 1 and not np.array_equal(orders[0], orders[1]):
         row = np.argmax(readings[0] != readings[1])
         raise sheet.fault(

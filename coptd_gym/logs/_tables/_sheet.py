@@ -55,17 +55,11 @@ def series_of(name: str, values: Any) -> pl.Series:
             raise ValueError(
                 f"Column {name!r} has {values.ndim} dimensions, and may have {MAX_NESTING}."
             )
-        kinds = {
-            "S": str,
-            "M": "datetime64[us]",
-            "f": np.promote_types(values.dtype, "f4") if values.dtype.kind == "f" else None,
-        }
-        return pl.Series(
-            name,
-            values.astype(
-                kinds.get(values.dtype.kind) or values.dtype.newbyteorder("="), copy=False
-            ),
-        )
+        kinds: dict[str, Any] = {"S": str, "M": "datetime64[us]"}
+        if values.dtype.kind == "f":
+            kinds["f"] = np.promote_types(values.dtype, "f4")
+        native = kinds.get(values.dtype.kind, values.dtype.newbyteorder("="))
+        return pl.Series(name, values.astype(native, copy=False))
     cells = list(values)
     if any(isinstance(cell, np.ndarray | np.generic | list | tuple) for cell in cells[:100]):
         try:
@@ -90,7 +84,9 @@ def frame_of(columns: Mapping[Any, Any]) -> pl.DataFrame:
     for name, values in columns.items():
         if isinstance(values, Mapping):
             found.append(frame_of(values).to_struct(str(name)))
-        elif not np.isscalar(values) and getattr(values, "ndim", 1):  # a lone value is no column
+        elif (
+            not np.isscalar(values) and getattr(values, "ndim", 1) > 0
+        ):  # a lone value is no column
             found.append(series_of(str(name), values))
     lengths = {each.name: len(each) for each in found}
     if len(set(lengths.values())) > 1:

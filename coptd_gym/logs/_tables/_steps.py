@@ -28,19 +28,15 @@ def steps_of(
 
     def column(role: str, read: Any = _cells.flags) -> Any:
         name = roles.get(role)
-        return (
-            np.full(count, name)
-            if isinstance(name, bool)
-            else None
-            if name is None
-            else read(sheet, name)
-        )
+        if isinstance(name, bool):
+            return np.full(count, name)
+        return None if name is None else read(sheet, name)
 
     obs, next_obs, observation_space = _roles.vectors(sheet, roles["obs"], roles.get("next_obs"))
     action, action_space = _roles.actions(sheet, roles["action"], action_space)
     stream, first = column("stream", _cells.identities), column("first")
     closes = np.append(opens[1:], True)
-    terminated, truncated = _end_flags(sheet, roles, *map(column, _END_FLAGS), closes)
+    terminated, truncated = _end_flags(sheet, roles, list(map(column, _END_FLAGS)), closes)
     if stream is not None:
         closes &= np.append(stream[1:] == stream[:-1], False)
     truncated = truncated | (np.append(closes[:-1], False) & ~terminated)
@@ -82,13 +78,9 @@ def steps_of(
 
 
 def _end_flags(
-    sheet: Sheet,
-    roles: dict[str, Any],
-    terminated: Array | None,
-    truncated: Array | None,
-    done: Array | None,
-    closes: Array,
+    sheet: Sheet, roles: dict[str, Any], flags: list[Array | None], closes: Array
 ) -> tuple[Array, Array]:
+    terminated, truncated, done = flags
     nothing = np.zeros(len(closes), bool)
     if terminated is None and truncated is None and done is None:
         if "episode" not in roles and closes.sum() == 1:
@@ -107,9 +99,8 @@ def _end_flags(
     if truncated is None:
         return terminated, nothing if done is None else done & ~terminated
     # In d3rlpy's older files, one column marks the ends of both kinds.
-    return terminated, truncated & ~terminated if "episode" in str(
-        roles["truncated"]
-    ) else truncated
+    marks_both = "episode" in str(roles["truncated"])
+    return terminated, truncated & ~terminated if marks_both else truncated
 
 
 def _missing(sheet: Sheet, names: Any, next_obs: Array, may_lack: Array) -> Array:
@@ -123,7 +114,7 @@ def _missing(sheet: Sheet, names: Any, next_obs: Array, may_lack: Array) -> Arra
             "the next observation is missing, though the episode goes on. Fill it in, or leave "
             "the column out.",
         )
-    return missing
+    return np.asarray(missing)
 
 
 def _probabilities(sheet: Sheet, roles: dict[str, Any], is_discrete: bool) -> Array | None:

@@ -1,6 +1,4 @@
-"""What real steps say about a rollout: how far it strays from them, and how the model
-errs there.
-"""
+"""What real steps say about a rollout: how far it strays, and how the model errs there."""
 
 import itertools
 from typing import NamedTuple
@@ -131,9 +129,7 @@ class Checker:
         return np.array(errors)
 
     def _ratio_job(self, rollout: Rollout, samples: list[Array], rng: np.random.Generator) -> Job:
-        """Tells logged steps from simulated ones, whose odds are the state ratio; and
-        their time.
-        """
+        """Tells logged steps from simulated ones, with the state ratio as odds, and their time."""
         logged = self._simulator.steps.pairs
         inputs = np.concatenate(
             [rng.choice(logged, _TRAINED_ON), *(rollout.pairs[each] for each in samples)]

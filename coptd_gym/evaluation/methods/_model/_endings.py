@@ -33,9 +33,7 @@ class Endings:
         self._copies = max(1, int(_ENDS_IN_A_BATCH * len(ends) / max(ends.sum(), 1)))
 
     def examples(self, next_obs: Array) -> Examples:
-        """`next_obs` should be as the model would give it, which may lack a telltale
-        exact value.
-        """
+        """`next_obs` should be as the model gives it, which may lack a telltale exact value."""
         steps, ends = self._steps, self._steps.terminated[:, None]
         reward = self._scale.to_unit(steps.reward[:, None]) * ends
         inputs = steps.outcome_inputs(steps.pairs, steps.obs, next_obs)
@@ -65,9 +63,7 @@ class Endings:
 
 
 def _thresholds(steps: Steps) -> tuple[Array, Array]:
-    """Bounds on each entry past which every step ended. The fewest that explain the most
-    are kept.
-    """
+    """The fewest bounds on single entries, past which every step ended."""
     both = np.hstack([-steps.next_obs, steps.next_obs])
     limits = np.full(both.shape[1], np.inf)
     if steps.sees_ends and not steps.terminated.all():

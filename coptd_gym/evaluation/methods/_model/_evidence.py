@@ -107,7 +107,7 @@ class Trials:
             )
 
         with progress("simulating") as report:
-            count, rollouts = self._episodes_needed(play(_PILOT, 0.5)), []
+            count, rollouts = self._episodes_needed(play(_PILOT, 0.5)), list[Rollout]()
             for noise in self._noises:
                 report(len(rollouts), len(self._noises))
                 rollouts.append(play(count, noise))

@@ -148,9 +148,8 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
         findings.append(
             Finding(
                 "The model predicts single steps only roughly, so the interval of the "
-                f"{' and '.join(wide)} "
-                "is wide, and is evidence rather than a guarantee. Collect more steps, closer to "
-                "the target's."
+                f"{' and '.join(wide)} is wide, and is evidence rather than a guarantee. Collect "
+                "more steps, closer to the target's."
             )
         )
     return findings

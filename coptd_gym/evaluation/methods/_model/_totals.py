@@ -29,9 +29,7 @@ class Total(NamedTuple):
 
 
 class Totals:
-    """The totals that a log's quantities need. Where no episode ends, there is only the
-    long run.
-    """
+    """The totals that a log's quantities need. Where no episode ends, that is the long run."""
 
     def __init__(self, data: PreparedLog, gamma: float) -> None:
         self._data, limit = data, data.time_limit or math.inf
@@ -80,9 +78,7 @@ class Totals:
         return np.where(rollout.unfinished & (kind.limit > rollout.horizon), np.nan, sums)
 
     def _long_run(self, rollout: Rollout) -> Measurement:
-        """Over the second half of each run, allowing for what still changed in the
-        quarter before.
-        """
+        """Over the second half of each run, allowing for drift since the quarter before."""
         ends = rollout.horizon // np.array([4, 2, 1])
         quarter, half, whole = (_sums(rollout, Total(1.0, end)) for end in ends)
         late = self._mean(rollout, (whole - half) / (ends[2] - ends[1]))

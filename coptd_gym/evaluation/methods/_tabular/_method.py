@@ -69,10 +69,8 @@ class TabularMethod(Method):
             findings.append(
                 Finding(
                     "The target favours actions whose few logged outcomes were lucky, as one "
-                    "fitted "
-                    "on this very log would. The interval reaches down to allow for that. If it "
-                    "was "
-                    "fitted here, use log.split: fit it on one part, and judge it on the other."
+                    "fitted on this very log would. The interval reaches down to allow for that. "
+                    "If it was fitted here, use log.split: fit on one part, and judge on the other."
                 )
             )
         if unbounded := [

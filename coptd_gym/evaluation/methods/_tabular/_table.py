@@ -16,6 +16,7 @@ LUCK = "the target picked lucky actions"
 _CREDIBLE_STEPS = 25  # for each cell, before a loop with no way out is believed to have none
 _FEW_OF_ALL = 0.1
 _MOSTLY = 0.5
+_WELL_MEASURED = 0.05  # the share of a lead that chance may have
 
 
 class TableModel(StepModel):
@@ -54,16 +55,15 @@ class TableModel(StepModel):
         self.start, self._gaps_at_start = first @ self._policy, gaps @ first
 
     def _stepped(self) -> Any:
-        shape = self._policy.shape[::-1]
-        moves = scipy.sparse.csr_array(
-            (self._share * self.goes_on, (self._cell, self.next_state)), shape
-        )
-        return moves @ self._policy
+        return self._moves() @ self._policy
+
+    def _moves(self) -> Any:
+        """From cells to next states."""
+        entries = self._share * self.goes_on, (self._cell, self.next_state)
+        return scipy.sparse.csr_array(entries, self._policy.shape[::-1])
 
     def _open_false_loops(self) -> None:
-        """In a noisy task, a few steps that happen to form a loop would hold the target
-        for ever.
-        """
+        """In a noisy task, a few steps that form a loop by chance would hold the target."""
         data, pairs = self._data, self._pairs
         if not data.episodes:
             return
@@ -88,7 +88,15 @@ class TableModel(StepModel):
         return np.asarray(self._policy.sum(axis=0)[self._cell] * self._share)
 
     def solver(self, gamma: float) -> Callable[..., Array]:
-        return _linalg.Solver(scipy.sparse.eye_array(len(self.unit)) - gamma * self.step).solve
+        """Solved over states, which are far fewer than cells."""
+        moves, policy = gamma * self._moves(), self._policy
+        by_state = _linalg.Solver(scipy.sparse.eye_array(policy.shape[0]) - policy @ moves)
+
+        def solve(b: Array, transposed: bool = False) -> Array:
+            into, out = (moves.T, policy.T) if transposed else (policy, moves)
+            return np.asarray(b + out @ by_state.solve(into @ b, transposed))
+
+        return solve
 
     def long_run(self) -> Array:
         visits, kept = _linalg.circulating_shares(self.step, self._counts, self._counts)
@@ -107,10 +115,10 @@ class TableModel(StepModel):
         return Predictions(q[cell], v, next_v * goes_on, w[cell] * self._share[part, None])
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
-        advantage, luck = self._advantages(solution)
+        advantage, lead, by_chance = self._advantages(solution)
         pairs = self._pairs
         preference = weights - pairs.state_mean(weights)[pairs.state]  # over the behavior's
-        shift = -float(np.bincount(pairs.pair, preference) @ luck) * solution.pays[0]
+        shift = -_luck(np.bincount(pairs.pair, preference), lead, by_chance) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
         scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
         variance, bias = (
@@ -119,8 +127,8 @@ class TableModel(StepModel):
         )
         return Total(solution.value, errors * scale, variance, bias, {LUCK: shift})
 
-    def _advantages(self, solution: Solution) -> tuple[float, Array]:
-        """How much actions really differ within a state, and each pair's lead that is only luck."""
+    def _advantages(self, solution: Solution) -> tuple[float, Array, Array]:
+        """How much actions really differ in a state; each pair's lead, and chance's share in it."""
         pairs, next_v = self._pairs, (self._policy @ solution.next_q[:, 0])[self.next_state]
         outcome = solution.pays[0] * self._data.log.reward + solution.gamma * self.goes_on * next_v
         mean = np.bincount(pairs.pair, outcome) / pairs.counts
@@ -129,7 +137,7 @@ class TableModel(StepModel):
         by_chance = noise * (1 / pairs.counts - 1 / pairs.visits[pairs.own_state])
         rivals = pairs.counts < pairs.visits[pairs.own_state]
         real = max(0.0, np.mean((lead**2 - by_chance)[rivals])) if rivals.any() else np.var(outcome)
-        return float(np.sqrt(real)), lead * by_chance / (real + by_chance + 1e-300)
+        return float(np.sqrt(real)), lead, by_chance / (real + by_chance + 1e-300)
 
     def _unseen_variance(self, errors: Array, weights: Array) -> float:
         """A few outcomes can all agree by chance, so each cell gets one more, of typical noise."""
@@ -157,3 +165,13 @@ class TableModel(StepModel):
         return float(
             missed * min(spread, 2 * advantage) + lost * min(1.0, 2 * lost * steps) * spread
         )
+
+
+def _luck(preference: Array, lead: Array, by_chance: Array) -> float:
+    """How much of the target's gain may come from picking actions whose outcomes were lucky.
+
+    A target that picks well where the log leaves no doubt is credited with that skill elsewhere.
+    """
+    stake, is_sure = np.abs(preference), by_chance < _WELL_MEASURED
+    skill = preference[is_sure] @ lead[is_sure] / (stake @ (is_sure + _WELL_MEASURED) + 1e-300)
+    return float((preference * lead - max(skill, 0.0) * stake) @ by_chance)
