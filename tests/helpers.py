@@ -1,12 +1,18 @@
 """Data and policies that several test files use."""
 
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 
 import coptd_gym as cg
 
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "samples"
 MU, PI = [0.51, 0.49], [0.49, 0.51]
 STEP_SIZE_AGENTS = ["TD", "FullISTD", "ETD", "COPTD", "LogCOPTD", "GTD", "GTD2", "HTD", "TDRC"]
+FIRST_AGENTS = [*STEP_SIZE_AGENTS, "KnownRatioTD", "LSCOP"]  # those with version 1 samples
+STEP_SIZE_AGENTS += ["GTD0", "TrueOnlineGTD", "WISTD", "TreeBackup", "VTrace", "ABTD"]
 AGENTS = [*STEP_SIZE_AGENTS, "KnownRatioTD", "LSCOP"]
 
 
@@ -17,6 +23,8 @@ def chain(n_states=100, **options):
 def make_agent(name, features, n_states=12, **options):
     if name == "KnownRatioTD":
         options["ratio"] = np.linspace(0.5, 1.5, n_states)
+    if name == "GTD0":
+        options.pop("lam", None)
     return getattr(cg, name)(features, **options)
 
 
@@ -29,9 +37,8 @@ def random_steps(count, seed=0, n_states=12, streams=(0,), rhos=(0.6, 1.0, 1.4),
         first, terminated, truncated = (rng.random(3) < ends).tolist()
         fresh, after, restart = rng.integers(n_states, size=3).tolist()
         obs, rho = fresh if first else states[stream], float(rng.choice(rhos))
-        steps.append(
-            cg.Transition(obs, 0, rng.normal(1), after, terminated, truncated, rho, first, stream)
-        )
+        fields = obs, 0, rng.normal(1), after, terminated, truncated, rho, first, stream
+        steps.append(cg.Transition(*fields, behavior_prob=0.2 + 0.2 * (obs % 2)))
         states[stream] = restart if terminated or truncated else after
     return steps
 
@@ -68,3 +75,29 @@ def optimal_q(env, gamma=0.99):
         backup = flat[:, 2] * (flat[:, 4] + gamma * (1 - flat[:, 5]) * q.max(axis=1)[after])
         q = np.bincount(s * q.shape[1] + a, backup).reshape(q.shape)
     return q.round(10)
+
+
+def covers(estimate, truth, half_width=np.inf):
+    """Whether a finite interval holds the truth, and is no wider than that."""
+    _, low, high = estimate
+    return bool(low <= truth <= high and high - low < 2 * half_width)
+
+
+def monte_carlo(env, act, episodes):
+    """The mean episode return by a plain loop, and its standard error. `act(obs, rng)` acts."""
+    rng, totals = np.random.default_rng(99), np.zeros(episodes)
+    env.reset(seed=99)
+    for episode in range(episodes):
+        obs, ended = env.reset()[0], False
+        while not ended:
+            obs, reward, terminated, truncated, _ = env.step(act(obs, rng))
+            totals[episode] += reward
+            ended = terminated or truncated
+    return totals.mean(), totals.std() / episodes**0.5
+
+
+def leaning(epsilon):
+    """Keeps CartPole's pole up, but for a share `epsilon` of random pushes."""
+    return lambda obs: (
+        np.eye(2)[(obs[..., 2] + 0.5 * obs[..., 3] > 0).astype(int)] * (1 - epsilon) + epsilon / 2
+    )

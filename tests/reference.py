@@ -17,7 +17,7 @@ def emphasis_td(steps, phi, emphases, gamma, alpha, lam):
     theta = np.zeros(phi.n_features)
     traces = {}
     for (s, start), m in zip(with_starts(steps), emphases, strict=True):
-        x, after = phi(s.obs), phi(s.next_obs) * (not s.terminated)
+        x, after = features_of(s, phi)
         delta = s.reward + gamma * theta @ after - theta @ x
         e = traces[s.stream] = s.rho * (gamma * lam * (0 if start else traces[s.stream]) + m * x)
         theta = theta + alpha * delta * e
@@ -44,7 +44,7 @@ def gradient_td(name, steps, phi, gamma, alpha, lam, aux_alpha, reg=1.0):
     theta, h = np.zeros((2, phi.n_features))
     traces = {}
     for s, start in with_starts(steps):
-        x, after = phi(s.obs), phi(s.next_obs) * (not s.terminated)
+        x, after = features_of(s, phi)
         delta = s.reward + gamma * theta @ after - theta @ x
         e, b = (0, 0) if start else traces[s.stream]
         e, b = traces[s.stream] = s.rho * (gamma * lam * e + x), gamma * lam * b + x
@@ -104,3 +104,99 @@ def log_cop(steps, x_of, alpha, beta, gamma_log):
         streams[s.stream] = x, s.rho, trace, f, n
         ratios.append(np.exp(w @ x) / (total / t))
     return ratios, w, total / len(steps)
+
+
+def cop_followon_emphases(steps, lam, beta):
+    previous = {}
+    for s, start in with_starts(steps):
+        f = 1.0 if start else previous[s.stream][0] * (beta * previous[s.stream][1] + 1)
+        previous[s.stream] = s.rho, f
+        yield lam + (1 - lam) * f
+
+
+def features_of(step, phi):
+    return phi(step.obs), phi(step.next_obs) * (not step.terminated)
+
+
+def cut_trace_td(steps, phi, gamma, alpha, cut):
+    """`cut(pi, mu)` is the share of the trace that outlasts a step."""
+    theta, kept = np.zeros(phi.n_features), {}
+    for s, start in with_starts(steps):
+        x, after = features_of(s, phi)
+        z = x + (0 if start else kept[s.stream])
+        theta = theta + alpha * s.rho * (s.reward + gamma * theta @ after - theta @ x) * z
+        kept[s.stream] = gamma * cut(s.rho * s.behavior_prob, s.behavior_prob) * z
+    return theta
+
+
+def gtd0(steps, phi, gamma, alpha, aux_alpha):
+    theta, h = np.zeros((2, phi.n_features))
+    for s in steps:
+        x, after = features_of(s, phi)
+        delta = s.reward + gamma * theta @ after - theta @ x
+        theta = theta + alpha * s.rho * (x - gamma * after) * (x @ h)
+        h = h + aux_alpha * (s.rho * delta * x - h)
+    return theta
+
+
+def true_online_gtd(steps, phi, gamma, alpha, lam, aux_alpha):
+    theta, h, zero = np.zeros((3, phi.n_features))
+    streams, decay = {}, gamma * lam
+    for s, start in with_starts(steps):
+        x, after = features_of(s, phi)
+        e, g, k, last_rho, v_old = (zero, zero, zero, 0, theta @ x) if start else streams[s.stream]
+        delta, rho = s.reward + gamma * theta @ after - theta @ x, s.rho
+        e = rho * (decay * e + alpha * (1 - rho * decay * (x @ e)) * x)
+        g = rho * (decay * g + x)
+        k = last_rho * decay * k + aux_alpha * (1 - last_rho * decay * (x @ k)) * x
+        streams[s.stream] = e, g, k, rho, theta @ after
+        theta = theta + delta * e + (theta @ x - v_old) * (e - alpha * rho * x)
+        theta = theta - alpha * gamma * (1 - lam) * (h @ g) * after
+        h = h + rho * delta * k - aux_alpha * (h @ x) * x
+    return theta
+
+
+def wis_td(steps, phi, gamma, alpha, lam, eta):
+    theta, zero = np.zeros((2, phi.n_features))
+    u, streams, decay = zero + 1 / alpha, {}, gamma * lam
+    for s, start in with_starts(steps):
+        x, after = features_of(s, phi)
+        v, e, d, v_old = (zero, zero, zero, theta @ x) if start else streams[s.stream]
+        rho, fade, ahead = s.rho, 1 - eta * x**2, theta @ after
+        u = fade * u + rho * x**2 + (rho - 1) * decay * fade * v
+        v = rho * decay * fade * v + rho * x**2
+        a = x / u
+        e = rho * a + decay * rho * (e - rho * (x @ e) * a)
+        carried = d - rho * (d @ x) * a
+        change = (s.reward + gamma * ahead - v_old) * e + rho * (v_old - theta @ x) * a
+        theta = theta + change + (rho - 1) * decay * carried
+        streams[s.stream] = v, e, rho * decay * carried + (s.reward + ahead - v_old) * e, ahead
+    return theta
+
+
+def td_with_default_steps(steps, phi, gamma, lam):
+    """The default step size as the manual gives it, worked out afresh every 64 steps."""
+    theta, seen, traces = np.zeros(phi.n_features), [], {}
+    for t, (s, start) in enumerate(with_starts(steps), 1):
+        x, after = features_of(s, phi)
+        seen.append(x)
+        if t < 64 or t % 64 == 0:
+            visits = np.count_nonzero(seen) / np.any(seen, axis=0).sum()
+            alpha = 0.3 * (1 - gamma * lam) / (1 + max(1 - gamma, 0.002) * visits / 8) ** 0.9
+            alpha /= np.square(seen).sum() / t
+        e = traces[s.stream] = s.rho * (gamma * lam * (0 if start else traces[s.stream]) + x)
+        delta = s.reward + gamma * theta @ after - theta @ x
+        theta = theta + alpha / (1 + alpha * abs(e @ x)) * delta * e
+    return theta
+
+
+def default_ratio_steps(steps):
+    """For one-hot ratio features and one stream: α_d at each step."""
+    sizes, latest = [], {}
+    for t, s in enumerate(steps, 1):
+        visits = sum(each.obs == s.obs for each in steps[:t])
+        if visits < 64 or visits % 64 == 0:
+            variance = np.var([each.rho for each in steps[:t]])
+            latest[s.obs] = min(0.9, 1 / (1 + 2 * variance * np.sqrt(visits)))
+        sizes.append(latest[s.obs])
+    return sizes

@@ -4,18 +4,16 @@ import json
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ROOT, SAMPLES
 from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
 from coptd_gym.experiments import AgentSpec, Problem, _replay, sweep
 from coptd_gym.experiments._reference import reference_for
 
-ROOT = Path(__file__).parent.parent
-SAMPLES = ROOT / "tests" / "samples"
 PROBLEM = Problem.from_file(SAMPLES / "problem_v1.toml")
 SPEC = AgentSpec.from_file(SAMPLES / "agent_v1.toml")
 
@@ -198,6 +196,7 @@ def test_version_1_runs_are_still_read():
     assert_array_equal(_read_run(SAMPLES / "run_v1.json"), [2.5, 40.0, np.inf])
 
 
+@pytest.mark.extras
 def test_the_papers_script(tmp_path):
     subprocess.run(
         [sys.executable, ROOT / "scripts" / "reproduce_paper.py", "--quick", "--out", tmp_path],
@@ -211,3 +210,52 @@ def test_the_papers_script(tmp_path):
         ]
         > 0
     )
+
+
+@pytest.mark.extras
+def test_a_dask_cluster_gives_the_local_results(tmp_path):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        remote = sweep(
+            PROBLEM, [SPEC], tmp_path / "remote", seeds=4, scheduler=cluster.scheduler_address
+        )
+        assert cluster.scheduler.n_tasks >= 4
+    assert_array_equal(
+        errors(remote), errors(sweep(PROBLEM, [SPEC], tmp_path / "local", seeds=4, workers=1))
+    )
+    assert len(list(tmp_path.glob("remote/runs/*.json"))) == 8
+
+
+def test_names_are_no_formulas_and_new_agents_sweep(tmp_path):
+    specs = [AgentSpec("tree-backup", name="=SUM(A1)"), AgentSpec("abtd", name="@all")]
+    sweep(PROBLEM, specs, tmp_path, seeds=2, workers=1)
+    with open(tmp_path / "summary.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["agent"] for row in rows] == ["'=SUM(A1)", "'@all"] and float(rows[1]["error"]) > 0
+
+
+SCRIPT = """
+import sys, gymnasium as gym, coptd_gym as cg
+from coptd_gym.experiments import AgentSpec, Problem, sweep
+
+class Mine(cg.FiniteMDP):
+    def __init__(self):
+        super().__init__([[[1, 0], [0, 1]]] * 2, [0, PRIZE])
+
+if __name__ == "__main__":
+    gym.register("Mine-v0", "__main__:Mine")
+    problem = Problem("Mine-v0", [0.5, 0.5], [0.2, 0.8], steps=500)
+    print(sweep(problem, [AgentSpec("td")], "out", seeds=2, workers=2).summary()[0]["error"])
+"""
+
+
+@pytest.mark.extras
+def test_an_environment_in_the_users_script_on_two_workers_and_after_a_change(tmp_path):
+    found = []
+    for prize in ("1", "10"):
+        (tmp_path / "mine.py").write_text(SCRIPT.replace("PRIZE", prize))
+        found.append(float(subprocess.check_output([sys.executable, "mine.py"], cwd=tmp_path)))
+    assert found[1] == pytest.approx(100 * found[0])

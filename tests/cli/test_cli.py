@@ -7,27 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import SAMPLES
 from PIL import Image
 
 import coptd_gym as cg
 from coptd_gym.cli import main
 
-SAMPLES = Path(__file__).parent / "samples"
 CHAIN = "coptd_gym/Chain-v0 --behavior 0.51,0.49 --target 0.49,0.51"
-
-
-@pytest.fixture
-def coptd(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(SAMPLES / "problem_v1.toml", "problem.toml")
-
-    def call(line):
-        status = main(line.split())
-        out, err = capsys.readouterr()
-        assert status == 0, err
-        return json.loads(out) if "--json" in line else out
-
-    return call
 
 
 def keys(content):
@@ -132,7 +118,7 @@ def test_import_is_light_and_no_package_of_the_users_shadows_ours(tmp_path):
     for name in ("envs", "agents"):
         (tmp_path / name).mkdir()
         (tmp_path / name / "__init__.py").write_text("raise SystemExit(1)")
-    heavy = "{'numba', 'matplotlib', 'pygame', 'torch', 'scipy.sparse', 'joblib'}"
+    heavy = "{'numba', 'matplotlib', 'pygame', 'torch', 'scipy.sparse', 'joblib', 'jax', 'polars'}"
     assert (
         python(f"import sys, coptd_gym.cli; print({heavy} & set(sys.modules))", tmp_path)
         == "set()\n"

@@ -1,10 +1,13 @@
 """The lazy helpers, run as plain Python against dense arrays."""
 
+import collections
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from coptd_gym import _compiled
 from coptd_gym.agents._sparse import _sums, _traces
 from coptd_gym.features import _rows
 
@@ -55,3 +58,13 @@ def test_sums_equal_a_dict(additions):
             _sums.add(sums, key, amount)
             expected[key] = expected.get(key, 0) + amount
     assert list(zip(*_sums.entries(_sums.grown(sums)), strict=True)) == sorted(expected.items())
+
+
+def test_a_kernels_cache_key_follows_the_layout_of_its_state():
+    def checksum(*fields):
+        def kernel(state: collections.namedtuple("State", fields)):
+            return state
+
+        return _compiled._checksum(kernel)
+
+    assert checksum("a", "b") == checksum("a", "b") != checksum("b", "a")

@@ -47,6 +47,7 @@ def test_fixed_emphases(phi, steps, lam):
         (cg.KnownRatioTD, {"ratio": RATIO}, [RATIO[s.obs] for s in steps]),
         (cg.KnownRatioTD, {"ratio": lambda s: RATIO[s]}, [RATIO[s.obs] for s in steps]),
         (cg.FullISTD, {}, reference.full_is_emphases(steps)),
+        (cg.ETD, {"followon": "cop"}, reference.cop_followon_emphases(steps, lam, 0.9)),
         (cg.ETD, {}, reference.etd_emphases(steps, lam, 0.9)),
         (cg.ETD, {"beta": 0.5, "normalize": True}, reference.etd_emphases(steps, lam, 0.5, True)),
     ]:
@@ -91,3 +92,45 @@ def test_log_cop(phi, steps, lam, beta):
     assert_allclose(
         agent.ratio(np.arange(12)), [np.exp(phi(s) @ w) / mean for s in range(12)], 1e-8
     )
+
+
+def test_cut_traces(phi, steps, lam):
+    def abtd(xi):
+        return lambda pi, mu: min(xi, 1 / max(pi, mu)) * pi
+
+    for kind, options, cut in [
+        (cg.TreeBackup, {}, lambda pi, mu: lam * pi),
+        (cg.VTrace, {}, lambda pi, mu: lam * min(pi / mu, 1)),
+        (cg.ABTD, {"zeta": 0.4}, abtd(0.8)),
+        (cg.ABTD, {"zeta": 0.9, "xi_zero": 1.2, "xi_max": 4}, abtd(2.16 + 0.8 * 1.6)),
+    ]:
+        expected = reference.cut_trace_td(steps, phi, 0.9, 0.02, cut)
+        assert_allclose(learned(kind, phi, steps, lam, **options).theta, expected, 1e-8, 1e-10)
+
+
+def test_true_online_gtd(phi, steps, lam):
+    agent = learned(cg.TrueOnlineGTD, phi, steps, lam, aux_alpha=0.05)
+    assert_allclose(
+        agent.theta, reference.true_online_gtd(steps, phi, 0.9, 0.02, lam, 0.05), 1e-8, 1e-10
+    )
+
+
+@pytest.mark.parametrize("recency", [0, 0.01])
+def test_wis_td(phi, steps, lam, recency):
+    agent = learned(cg.WISTD, phi, steps, lam, recency=recency)
+    assert_allclose(agent.theta, reference.wis_td(steps, phi, 0.9, 0.02, lam, recency), 1e-8, 1e-10)
+
+
+def test_gtd0(phi, steps, lam):
+    if lam:
+        with pytest.raises(ValueError, match="lam must be 0"):
+            learned(cg.GTD0, phi, steps, lam)
+    else:
+        agent = learned(cg.GTD0, phi, steps, lam, aux_alpha=0.05)
+        assert_allclose(agent.theta, reference.gtd0(steps, phi, 0.9, 0.02, 0.05), 1e-8, 1e-10)
+
+
+def test_default_step_sizes(phi, steps, lam):
+    agent = cg.TD(phi, gamma=0.9, lam=lam)
+    agent.update_many(cg.Transitions.from_steps(steps))
+    assert_allclose(agent.theta, reference.td_with_default_steps(steps, phi, 0.9, lam), 1e-8, 1e-10)

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import reference
 from helpers import MU, PI, chain, fed, random_steps
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,7 +60,9 @@ def test_beta_does_not_move_the_discounted_fixed_point(short_log, beta):
     assert_allclose(agent.ratio(np.arange(6)), expected, rtol=0.04)
 
 
-@pytest.mark.parametrize("kind", [cg.TD, cg.GTD, cg.GTD2, cg.HTD, cg.TDRC, cg.ETD])
+@pytest.mark.parametrize(
+    "kind", [cg.TD, cg.GTD, cg.GTD2, cg.HTD, cg.TDRC, cg.ETD, cg.TrueOnlineGTD, cg.WISTD, cg.VTrace]
+)
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_default_step_sizes_suit_any_feature_scale(short_log, kind, scale):
     features = cg.FeatureTable(scale * np.repeat(np.eye(2), 3, axis=0))
@@ -99,3 +102,43 @@ def test_resets_count_as_transitions_for_the_ratio():
         assert_allclose(
             learned(kind(cg.OneHot(16)), log).ratio(states), truth[states], rtol=tolerance
         )
+
+
+def test_the_default_ratio_step_size():
+    steps, states = random_steps(900, n_states=4, ends=0), cg.OneHot(4)
+    sizes = reference.default_ratio_steps(steps).__getitem__
+    default, given = (
+        fed(cg.COPTD(states, ratio_theta0=1, ratio_alpha=each), steps) for each in (None, sizes)
+    )
+    assert_allclose(default.ratio(np.arange(4)), given.ratio(np.arange(4)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [cg.GTD2, cg.GTD0])
+def test_gradient_rules_reach_the_off_policy_fixed_point(short_log, kind):
+    features = cg.FeatureTable([[1, s / 5] for s in range(6)])
+    d_mu = exact.stationary_distribution(chain(6), LEFT)
+    off, on = (
+        exact.td_fixed_point(chain(6), RIGHT, features, 0.6, weights=d) for d in (d_mu, None)
+    )
+    theta = learned(kind(features, gamma=0.6), short_log).theta
+    assert np.abs(theta - off).max() < min(0.05, np.abs(off - on).max() / 3)
+
+
+@pytest.mark.parametrize("kind", [cg.LSCOP, cg.COPTD])
+def test_a_hundred_thousand_states_with_rewards_of_their_own(kind):
+    n, rng = 100_000, np.random.default_rng(0)
+    reward, obs = rng.random(n), np.tile(np.arange(n), 25)
+    never = np.zeros(len(obs), bool)
+    log = cg.Transitions(obs, 0 * obs, reward[obs], (obs + 1) % n, never, never, np.ones(len(obs)))
+    truth = sum(0.5**k * np.roll(reward, -k) for k in range(40))  # once round a ring
+    found = learned(kind(cg.OneHot(n), gamma=0.5), log).value(np.arange(n))
+    assert np.abs(found - truth).max() < (1e-6 if kind is cg.LSCOP else 0.15)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_log_cops_ratio_averages_one_on_binary_features(seed):
+    log = cg.collect(chain(), MU, 10**6, seed).for_target(PI)
+    agent = learned(cg.LogCOPTD(cg.Constant(), ratio_features=cg.Binary(100)), log)
+    assert agent.ratio(np.arange(100)) @ np.bincount(
+        log.obs, minlength=100
+    ) / 10**6 == pytest.approx(1, abs=0.01)

@@ -1,78 +1,17 @@
-"""Logs and checkpoints: making, saving and loading them."""
+"""Saving agents, and resuming them."""
 
 import json
 import pickle
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import AGENTS, fed, make_agent, random_steps
+from helpers import AGENTS, FIRST_AGENTS, SAMPLES, fed, make_agent, random_steps
 from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
 
-SAMPLES = Path(__file__).parent / "samples"
 STEPS = random_steps(200, streams=(0, 1))
-COLUMNS = {
-    "obs": [0, 1, 0],
-    "action": [1, 0, 1],
-    "reward": [0.0, 1.0, 0.5],
-    "next_obs": [1, 0, 1],
-    "terminated": [0, 0, 1],
-    "truncated": [0, 0, 0],
-    "behavior_prob": [0.5, 0.5, 0.25],
-}
-
-
-def test_ordinary_dtypes_and_pandas():
-    frame = pd.DataFrame(COLUMNS, index=[7, 3, 9])
-    odd = {name: np.float32(column)[:, None] for name, column in COLUMNS.items()}
-    for columns in (COLUMNS, dict(frame.items()), dict(frame.convert_dtypes().items()), odd):
-        agent = cg.TD(cg.OneHot(2), gamma=0, alpha=0.5)
-        agent.update_many(cg.Transitions(**columns).for_target([[0.5, 0.5], [1, 0]]))
-        assert_array_equal(agent.theta, [0.5, 1])
-    vectors = pd.Series([np.zeros(2), np.ones(2), np.zeros(2)])
-    assert cg.Transitions(
-        **{**COLUMNS, "obs": vectors, "next_obs": pd.DataFrame(np.ones((3, 2)))}
-    ).obs.shape == (3, 2)
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"behavior_prob": np.log([0.5, 0.5, 0.25])}, "log-probability"),
-        ({"behavior_prob": [0.5, 0.5, 1.5]}, "at most 1"),
-        ({"reward": [0, 1]}, "different lengths.*reward 2"),
-        ({"reward": [0, 1, None]}, "finite"),
-        ({"terminated": [0, 2, 0]}, "0/1"),
-        ({"stream": [0, -1, 0]}, "stream"),
-        ({name: [] for name in COLUMNS}, "empty"),
-    ],
-)
-def test_mistakes_are_named(change, message):
-    with pytest.raises(ValueError, match=message):
-        cg.Transitions(**COLUMNS | change)
-
-
-@pytest.mark.parametrize("env_id", ["Blackjack-v1", "Pendulum-v1"])
-def test_logs_round_trip(env_id, tmp_path):
-    env = gym.make(env_id)
-    env = gym.wrappers.TransformObservation(
-        env,
-        lambda obs: {"z": obs, "a": 1},
-        gym.spaces.Dict(z=env.observation_space, a=gym.spaces.Discrete(2)),
-    )
-    log = cg.collect(env, cg.Uniform(), 20, 0).for_target(cg.Uniform())
-    log.save(tmp_path / "log")
-    loaded = cg.Transitions.load(tmp_path / "log")
-    np.testing.assert_equal(list(loaded), list(log))
-    assert env.observation_space.contains(loaded[3].obs)
-    assert (loaded.action_space, loaded.time_limit) == (
-        env.action_space,
-        env.spec.max_episode_steps,
-    )
 
 
 @pytest.mark.parametrize(
@@ -85,6 +24,8 @@ def test_logs_round_trip(env_id, tmp_path):
         cg.TileCoding([0], [12], 30, 2, max_features=16),
         cg.GridAggregation([0], [12], 4),
         cg.KMeansAggregation.fit(np.arange(12), 3, seed=0),
+        cg.Fourier([0], [12], 5),
+        cg.RadialBasis.fit(np.arange(12), 3),
     ],
 )
 @pytest.mark.parametrize("name", ["COPTD", "LogCOPTD", "HTD", "LSCOP"])
@@ -118,7 +59,7 @@ def test_bad_files(tmp_path):
         (lambda: path.write_bytes(b""), "not a coptd-gym"),
         (lambda: path.write_bytes(pickle.dumps(1)), "not a coptd-gym"),
         (lambda: np.savez(path, x=[1]), "not a coptd-gym"),
-        (lambda: cg.Transitions(**COLUMNS).save(path), "transitions file"),
+        (lambda: cg.Transitions.from_steps(STEPS).save(path), "transitions file"),
         (lambda: np.savez(path, **members | {"header": newer}), "Upgrade"),
         (lambda: np.savez(path, **members | {"state.theta.base": np.ones(1)}), "changed"),
     ]:
@@ -145,6 +86,8 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_version_1_checkpoints_still_resume(name):
     """Each sample is the agent below after the first half of the sample log."""
     log = cg.Transitions.load(SAMPLES / "transitions_v1.npz")
+    if name not in FIRST_AGENTS:
+        log.behavior_prob = np.full(len(log), 0.5)
     resumed = cg.load(SAMPLES / f"checkpoint_v1_{name}.npz")
     resumed.update_many(log[100:])
     fresh = make_agent(name, cg.Binary(12), **({} if name == "LSCOP" else {"lam": 0.5}))

@@ -1,10 +1,12 @@
 import dataclasses
 import json
+import subprocess
+import sys
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import MU, PI, Recorder, chain, optimal_q
+from helpers import MU, PI, Recorder, chain, covers, leaning, optimal_q
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -27,16 +29,6 @@ def truths(env, target, gamma):
 
 def estimates(report):
     return [report.discounted_return, report.episode_return, report.average_reward]
-
-
-def covers(estimate, truth):
-    return estimate.low <= truth <= estimate.high and np.isfinite(estimate.high)
-
-
-def leaning(epsilon):
-    return lambda obs: (
-        np.eye(2)[(obs[..., 2] + 0.5 * obs[..., 3] > 0).astype(int)] * (1 - epsilon) + epsilon / 2
-    )
 
 
 def returns(log, gamma):
@@ -84,27 +76,27 @@ def test_endless_tasks_report_average_reward_alone():
     assert reports[0].discounted_return is None and reports[0].episode_return is None
 
 
-def test_cartpole_against_monte_carlo_with_and_without_probabilities():
+def test_linear_fits_on_cartpole_against_monte_carlo_with_and_without_probabilities():
     log, on_policy = (
         cg.collect("CartPole-v1", leaning(e), steps, 0)
         for e, steps in ((0.9, 30_000), (0.7, 80_000))
     )
     for each in (log, dataclasses.replace(log, behavior_prob=None)):
-        report = cg.evaluate(each, leaning(0.7))
+        report = cg.evaluate(each, leaning(0.7), method="linear")
         assert report.discounted_return.value == pytest.approx(
             returns(on_policy, 0.99).mean(), rel=0.05
         )
         assert report.episode_return.value == pytest.approx(returns(on_policy, 1).mean(), rel=0.08)
-        assert not report.warnings and bool(report.notes) == (each is not log)
-    coarse = cg.evaluate(log, leaning(0.7), features=cg.Constant())
+        assert not report.warnings and ("estimated" in report.notes[0]) == (each is not log)
+    coarse = cg.evaluate(log, leaning(0.7), features=cg.Constant(), method="fast")
     assert covers(coarse.discounted_return, returns(on_policy, 0.99).mean())
     assert "too coarse" in " ".join(coarse.warnings)
 
 
-def test_pendulum_against_monte_carlo():
+def test_linear_fits_on_pendulum_against_monte_carlo():
     target = cg.Gaussian(lambda obs: 0.4 * np.tanh(obs[..., 2:]), 1.0)
     env = gym.make("Pendulum-v1", max_episode_steps=50)
-    report = cg.evaluate(env, target, cg.Gaussian(0, 1.2), steps=30_000, seed=0)
+    report = cg.evaluate(env, target, cg.Gaussian(0, 1.2), steps=30_000, seed=0, method="linear")
     on_policy = returns(cg.collect(env, target, 30_000, 0), 1).mean()  # from the same start states
     assert report.episode_return.value == pytest.approx(on_policy, rel=0.03)
     assert abs(report.episode_return.value - on_policy) < abs(
@@ -157,6 +149,7 @@ def test_a_hopeless_case_gives_no_number():
         cg.Uniform(),
         steps=8000,
         seed=0,
+        method="fast",
     )
     assert report.warnings and "unknown" in str(report)
     assert all(each.low == -np.inf and each.high == np.inf for each in estimates(report))
@@ -235,8 +228,45 @@ def test_compare(lake_log, tmp_path):
         (lambda log: cg.evaluate([1, 2], PI), "source must be"),
         (lambda log: cg.evaluate(LAKE, GOOD, cg.EpsilonGreedy(Q, 0), steps=500), "never does"),
         (lambda log: cg.compare(log, {}), "targets"),
+        (lambda log: cg.evaluate(log, GOOD, method="best"), "'tabular'"),
+        (lambda log: cg.evaluate(log, GOOD, method="importance"), "one step"),
+        (lambda log: cg.evaluate(log, GOOD, history=-1), "history"),
+        (lambda log: cg.evaluate(log[:4], GOOD), "too few"),
+        (lambda log: cg.evaluate("log.csv", GOOD), "read_log"),
     ],
 )
 def test_refusals(lake_log, act, message):
     with pytest.raises(ValueError, match=message):
         act(lake_log)
+
+
+def test_the_gain_over_the_behavior(lake_log):
+    results = cg.compare(
+        lake_log, {"good": GOOD, "same": NOISY, "random": cg.Uniform()}, gamma=0.95
+    )
+    assert [each.is_better for each in results.values()] == ["yes", "cannot tell", "no"]
+    truth = truths(LAKE, GOOD, 0.95)[0] - truths(LAKE, NOISY, 0.95)[0]
+    assert covers(results.difference("good", "behavior"), truth, 0.015)
+    assert covers(results.difference("behavior", "good"), -truth, 0.015)
+    assert "better than what runs now? Yes" in str(results["good"])
+
+
+def test_quantiles_of_a_table():
+    env = cg.FiniteMDP(np.ones((1, 2, 1)), [[0, 1]])  # the return is binomial
+    report = cg.evaluate(
+        gym.wrappers.TimeLimit(env, 10), [0.2, 0.8], [0.5, 0.5], steps=2000, seed=0
+    )
+    assert report.quantiles([0.05, 0.5, 0.95]).tolist() == [6, 8, 10]
+    with pytest.raises(ValueError, match="q must"):
+        report.quantiles(95)
+
+
+def test_a_huge_time_limit_is_as_none(lake_log):
+    log = lake_log[: np.argmax(np.append(lake_log.truncated, True))]
+    huge, none = (cg.evaluate(dataclasses.replace(log, time_limit=n), GOOD) for n in (10**9, None))
+    assert huge.episode_return.value == pytest.approx(none.episode_return.value, rel=1e-3)
+
+
+def test_finite_tasks_never_import_jax():
+    code = "import sys, coptd_gym as cg; cg.evaluate('Taxi-v4', *[cg.Uniform()] * 2, steps=2000)"
+    subprocess.run([sys.executable, "-c", f"{code}; assert 'jax' not in sys.modules"], check=True)

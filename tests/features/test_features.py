@@ -143,3 +143,25 @@ def test_max_active_is_enforced():
     agent = cg.COPTD(Pairs(), alpha=0.25)
     agent.update(step)
     assert agent.value(0) == 0.5
+
+
+def test_smooth_features_fit_a_smooth_function():
+    rng = np.random.default_rng(0)
+    obs, fresh = rng.random((2, 500, 2))
+    for features in (cg.Fourier([0, 0], [1, 1]), cg.RadialBasis.fit(obs)):
+        seen, unseen = (
+            features.encode(each).to_csr(features.n_features).toarray() for each in (obs, fresh)
+        )
+        weights = np.linalg.lstsq(seen, np.sin(3 * obs.prod(axis=1)), rcond=1e-8)[0]
+        assert np.abs(unseen @ weights - np.sin(3 * fresh.prod(axis=1))).mean() < 0.01
+
+
+def test_a_function_gets_batches_only_where_they_change_nothing():
+    obs, calls = np.random.default_rng(0).random((500, 3)), []
+    for function, most in ((lambda x: x**2, 30), (lambda x: x - x.mean(), 600)):
+        calls.clear()
+        features = cg.FunctionFeatures(lambda x, f=function: calls.append(1) or f(x), 3)
+        np.testing.assert_allclose(
+            features.encode(obs).to_csr(3).toarray(), list(map(function, obs))
+        )
+        assert len(calls) < most

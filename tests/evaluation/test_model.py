@@ -1,0 +1,163 @@
+"""The learned model, on a task small enough for a closed form."""
+
+import dataclasses
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import covers, leaning, monte_carlo
+
+import coptd_gym as cg
+from coptd_gym.evaluation.methods._model import _dynamics, _training
+
+LIMIT, NOISE = 20, 0.1
+
+
+def regulator_log(seed, steps=6000):
+    """x′ = 0.9 x + 0.5 a + noise, with the reward 1 − x², from x uniform on [1, 2]."""
+    rng, count = np.random.default_rng(seed), steps // LIMIT
+    x, rows = rng.uniform(1, 2, count), []
+    for _ in range(LIMIT):
+        a = -0.3 * x + rng.normal(0, 0.6, count)
+        after = 0.9 * x + 0.5 * a + rng.normal(0, NOISE, count)
+        rows.append((x, a, after))
+        x = after
+    obs, action, after = np.transpose(rows, (1, 2, 0)).reshape(3, -1, 1)
+    last = np.arange(steps) % LIMIT == LIMIT - 1
+    return cg.Transitions(obs, action, 1 - obs[:, 0] ** 2, after, 0 * last, last, time_limit=LIMIT)
+
+
+def steering(gain):
+    return cg.Deterministic(lambda obs: -gain * obs)
+
+
+def truth(gain, gamma=1.0, steps=LIMIT, noise=0.0):
+    square, total = 7 / 3, 0.0
+    for t in range(steps):
+        total += gamma**t * (1 - square)
+        square = (0.9 - 0.5 * gain) ** 2 * square + NOISE**2 + (0.5 * noise) ** 2
+    return total
+
+
+@pytest.fixture(scope="module")
+def log():
+    return regulator_log(0)
+
+
+@pytest.fixture(scope="module")
+def results(log):
+    return cg.compare(log, {"firm": steering(0.7), "slack": steering(0.1)}, gamma=0.9, seed=0)
+
+
+def test_deterministic_targets_from_a_log_without_densities(results):
+    assert results.ranking == ["firm", "slack"]
+    for name, gain in (("firm", 0.7), ("slack", 0.1)):
+        report = results[name]
+        assert report.method == "model" and "estimated from the log" in report.notes[0]
+        assert covers(report.episode_return, truth(gain), 1.5)
+        assert covers(report.discounted_return, truth(gain, 0.9, 300), 1.0)
+        assert covers(report.average_reward, truth(gain) / LIMIT, 0.08)
+    behavior = truth(0.3, noise=0.6)
+    assert covers(results["firm"].gain, truth(0.7) - behavior, 1.5)
+    assert results["firm"].behavior_check.predicted == pytest.approx(behavior, rel=0.06)
+
+
+def test_quantiles_against_simulation(results):
+    rng, total = np.random.default_rng(1), 0
+    x = rng.uniform(1, 2, 20_000)
+    for _ in range(LIMIT):
+        total, x = total + 1 - x**2, 0.55 * x + rng.normal(0, NOISE, len(x))
+    levels = [0.1, 0.5, 0.9]
+    assert results["firm"].quantiles(levels) == pytest.approx(np.quantile(total, levels), abs=0.3)
+
+
+def test_one_seed_gives_one_report_and_one_fit_serves_all(log, results):
+    assert cg.evaluate(log, steering(0.7), gamma=0.9, seed=0) == results["firm"]
+
+
+def test_intervals_cover_over_seeds():
+    reports = [cg.evaluate(regulator_log(seed), steering(0.6), gamma=0.9) for seed in range(1, 6)]
+    assert sum(covers(each.episode_return, truth(0.6), 1.2) for each in reports) >= 4
+
+
+def test_a_target_that_leaves_the_data_gets_no_confident_number(log):
+    report = cg.evaluate(log, cg.Deterministic(lambda obs: 0 * obs + 4), gamma=0.9)
+    assert report.episode_return.high == np.inf and "closer to the target" in report.warnings[0]
+    with pytest.raises(ValueError, match="unknown"):
+        report.quantiles(0.5)
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [(lambda obs: np.nan * obs, "finite"), (lambda obs: np.zeros(3), "entries|shape")],
+)
+def test_a_faulty_policy_is_refused_before_any_training(log, target, message, monkeypatch):
+    monkeypatch.setattr(_training, "_run", None)
+    with pytest.raises(ValueError, match=message):
+        cg.evaluate(log, cg.Deterministic(target))
+
+
+def test_a_few_rows_and_images_are_refused(log):
+    with pytest.raises(ValueError, match="at least 500 steps"):
+        cg.evaluate(log[:60], steering(0.5))
+    frames = np.random.default_rng(0).integers(255, size=(601, 16, 16, 3), dtype=np.uint8)
+    never = np.zeros(600, int)
+    with pytest.raises(ValueError, match="features="):
+        cg.evaluate(cg.Transitions(frames[:-1], never, never, frames[1:], never, never), [1.0])
+
+
+def test_divergence_in_training_is_set_aside(log, monkeypatch):
+    monkeypatch.setattr(_training, "_RATE", np.inf)
+    report = cg.evaluate(log, steering(0.7))
+    assert report.method == "none" and report.episode_return.high == np.inf
+    assert "diverged" in report.warnings[0]
+
+
+def test_divergence_in_rollout_is_set_aside(log, monkeypatch):
+    monkeypatch.setattr(_dynamics.Dynamics, "sample", lambda self, obs, *_: 50 * obs)
+    report = cg.evaluate(log, steering(0.7), gamma=0.9)
+    assert report.episode_return.high == np.inf and "diverged" in " ".join(report.warnings)
+
+
+def test_an_interrupt_stops_the_training_threads(log, monkeypatch):
+    before, progress, run = set(threading.enumerate()), [], _training._run
+
+    def watched(job, stop, done, index):
+        progress.append(done)
+        return run(job._replace(steps=100_000), stop, done, index)
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_training, "_run", watched)
+    monkeypatch.setattr(_training.concurrent.futures, "wait", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        cg.evaluate(log, steering(0.7))
+    for thread in set(threading.enumerate()) - before:
+        thread.join()
+    assert all(max(done) < 10_000 for done in progress)
+
+
+@pytest.mark.extras
+def test_constant_columns_change_little(log):
+    padded = {
+        name: np.hstack([getattr(log, name), 0 * log.obs + 7]) for name in ("obs", "next_obs")
+    }
+    target = cg.Deterministic(lambda obs: -0.7 * obs[..., :1])
+    report = cg.evaluate(dataclasses.replace(log, **padded), target, gamma=0.9)
+    assert covers(report.episode_return, truth(0.7), 1.5)
+
+
+@pytest.mark.extras
+def test_discrete_actions_terminations_and_no_time_limit():
+    env = gym.make("CartPole-v1", max_episode_steps=-1)
+    results = cg.compare(
+        env, {"near": leaning(0.7), "endless": leaning(0)}, leaning(0.9), steps=15_000, seed=0
+    )
+    near, endless = results["near"], results["endless"].episode_return
+    expected, _ = monte_carlo(env, lambda obs, rng: int(rng.random() < leaning(0.7)(obs)[1]), 1500)
+    assert covers(near.episode_return, expected, 0.2 * expected)
+    assert set(near.methods) == {"model", "linear"} and near.method.startswith("model")
+    assert not any("whole state" in each for each in near.warnings)
+    assert endless.high == np.inf or endless.high > 1000
