@@ -57,7 +57,8 @@ class Batcher:
         # With as many rows as outputs, a transposed answer could pass for a right one.
         if whole.shape == (count, count) and np.allclose(whole, whole.T):
             return False
-        return np.allclose(whole.ravel(), each.ravel(), 1e-4, 1e-5 * np.abs(each).max(initial=0))
+        size = np.abs(each[np.isfinite(each)]).max(initial=0)
+        return np.allclose(whole.ravel(), each.ravel(), 1e-4, 1e-5 * size)
 
 
 def copied(result: Any) -> Any:

@@ -7,6 +7,8 @@ import numpy as np
 from coptd_gym import _checks, _observations
 from coptd_gym._checks import Array
 
+_WIDE = 256  # entries in a row
+
 
 def _plain(array: Array, dtype: Any = None) -> Array:
     # One memory layout, so that each kernel is compiled once.
@@ -161,10 +163,19 @@ def jumps(obs: Array, next_obs: Array) -> Array:
 def numbered(*columns: Array) -> Array:
     """A number from 0 for each distinct row of these columns."""
     codes = np.zeros(len(columns[0]), np.int64)
-    for column in (each for block in columns for each in block.reshape(len(block), -1).T):
+    for column in (each for block in columns for each in _sortable(block)):
         values = _ranks(column)
         codes = _ranks(codes * (values.max(initial=0) + 1) + values)
     return codes
+
+
+def _sortable(block: Array) -> Array:
+    """Its columns. Very many, as an image has, are one column of bytes."""
+    rows = block.reshape(len(block), -1)
+    if rows.shape[1] <= _WIDE:
+        return rows.T
+    rows = np.ascontiguousarray(rows + 0)  # so that −0.0 equals 0.0
+    return rows.view(f"V{rows[0].nbytes}").T
 
 
 def _ranks(values: Array) -> Array:

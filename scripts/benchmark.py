@@ -2,50 +2,32 @@
 
     python scripts/benchmark.py [--only wrapper]
 
-Prints the table of docs/performance.md. The two sides of a ratio take turns after a warm-up, and
+Prints the figures of docs/performance.md. The two sides of a ratio take turns after a warm-up, and
 the fastest turn of each counts. Our side includes checks, featurizing and a last read of `theta`.
 """
 
 import argparse
 import functools
-import multiprocessing
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numba
 import numpy as np
-from accuracy import TASKS
+from benchmark_jobs import evaluating, reading, rendering
+from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
 from coptd_gym._checks import import_extra
-from coptd_gym.experiments import AgentSpec, Problem, sweep
+from coptd_gym.experiments import AGENT_KINDS, AgentSpec, Problem, sweep
 
 ROOT = Path(__file__).resolve().parent.parent
 MU, PI = [0.51, 0.49], [0.49, 0.51]
-
-
-class Row(NamedTuple):
-    what: str
-    detail: str
-    ratio: float
-    target: float
-    at_least: bool
-
-
-def fastest(*sides: Callable[[], Any], turns: int = 9) -> list[float]:
-    times = np.empty((turns + 1, len(sides)))
-    for turn, index in np.ndindex(times.shape):
-        began = time.perf_counter()
-        sides[index]()
-        times[turn, index] = time.perf_counter() - began
-    return list(times[1:].min(axis=0))
 
 
 def per_step(ours: float, theirs: float) -> str:
@@ -113,20 +95,10 @@ def bare_td(obs: Any, next_obs: Any, reward: Any, rho: Any, theta: Any) -> None:
 def one_hot() -> Iterator[Row]:
     log = cg.collect("coptd_gym/Chain-v0", MU, 10**6, 0).for_target(PI)
     extras: dict[str, Any] = {"KnownRatioTD": {"ratio": np.ones(100)}}
-    for name in (
-        "TD",
-        "FullISTD",
-        "KnownRatioTD",
-        "ETD",
-        "COPTD",
-        "LogCOPTD",
-        "GTD",
-        "GTD2",
-        "HTD",
-        "TDRC",
-    ):
+    for kind in (each for each in AGENT_KINDS.values() if each is not cg.LSCOP):
+        name = kind.__name__
         ours, theirs = fastest(
-            learner(log, getattr(cg, name), cg.OneHot(100), **extras.get(name, {})),
+            learner(log, kind, cg.OneHot(100), **extras.get(name, {})),
             lambda: bare_td(log.obs, log.next_obs, log.reward, log.rho, np.zeros(100)),
         )
         yield Row(
@@ -134,7 +106,6 @@ def one_hot() -> Iterator[Row]:
             per_step(ours / len(log), theirs / len(log)),
             ours / theirs,
             10,
-            False,
         )
 
 
@@ -151,26 +122,47 @@ def step_through(env: gym.Env[Any, Any], steps: int, act: Callable[[], Any]) -> 
 def wrapper() -> Iterator[Row]:
     bare, steps = gym.make("CartPole-v1"), 20_000
     tiles = cg.TileCoding.fit(cg.collect(bare, cg.Uniform(), 5000, 0).obs)
-    for kinds, target in (((cg.COPTD,), 1.3), ((cg.COPTD, cg.LogCOPTD, cg.ETD, cg.GTD), 1.6)):
+    four = (cg.COPTD, cg.LogCOPTD, cg.ETD, cg.GTD)
+    cases = {
+        "one agent": (four[:1], 0, 1.2),
+        "one agent and `keep=`": (four[:1], steps, 1.3),
+        "four agents": (four, 0, 1.6),
+    }
+    for name, (kinds, keep, target) in cases.items():
         agents = {kind.__name__: kind(tiles) for kind in kinds}
         env = cg.OffPolicyEvaluationWrapper(
-            gym.make("CartPole-v1"), [0.5, 0.5], [0.45, 0.55], agents
+            gym.make("CartPole-v1"), [0.5, 0.5], [0.45, 0.55], agents, keep=keep
         )
-        theirs, *ours = fastest(
-            *(
-                functools.partial(step_through, each, steps, act)
-                for each, act in (
-                    (bare, bare.action_space.sample),
-                    (env, lambda: None),
-                    (env, env.action_space.sample),
-                )
-            )
+        loops = (
+            (bare, bare.action_space.sample),
+            (env, lambda: None),
+            (env, env.action_space.sample),
         )
-        for call, seconds in zip(("step()", "step(action_space.sample())"), ours, strict=True):
-            what = f"wrapper's `{call}` with {len(kinds)} of 4 agents / bare CartPole loop"
-            yield Row(
-                what, per_step(seconds / steps, theirs / steps), seconds / theirs, target, False
-            )
+        sides = (functools.partial(step_through, each, steps, act) for each, act in loops)
+        theirs, *ours = fastest(*sides, turns=15)
+        for call, seconds in zip(("step()", "step(action)"), ours, strict=True):
+            what = f"wrapper's `{call}` with {name} / bare CartPole loop"
+            yield Row(what, per_step(seconds / steps, theirs / steps), seconds / theirs, target)
+
+
+def own_features() -> Iterator[Row]:
+    log = cg.collect("CartPole-v1", cg.Uniform(), 20_000, 0).for_target([0.45, 0.55])
+    features, steps = cg.FunctionFeatures(np.abs, 4), list(log)
+
+    def singly() -> Any:
+        agent = cg.TD(features)
+        for step in steps:
+            agent.update(step)
+        return agent.theta
+
+    batch, single = np.divide(fastest(learner(log, cg.TD, features), singly, turns=3), len(log))
+    yield Row(
+        "`TD` on a feature function: `update` / `update_many`",
+        per_step(single, batch),
+        single / batch,
+        10,
+        True,
+    )
 
 
 def tile_coding() -> Iterator[Row]:
@@ -199,7 +191,6 @@ def many_features() -> Iterator[Row]:
         per_step(large / len(log), small / len(log)),
         large / small,
         3,
-        False,
     )
 
 
@@ -218,12 +209,6 @@ def collecting() -> Iterator[Row]:
         )
 
 
-def peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def long_run(steps: int) -> tuple[float, float]:
     for count in (20_000, steps):
         agents = {
@@ -236,11 +221,6 @@ def long_run(steps: int) -> tuple[float, float]:
     return time.perf_counter() - began, peak_memory()
 
 
-def in_new_process(function: Any, *arguments: Any) -> Any:
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
 def scaling() -> Iterator[Row]:
     in_new_process(long_run, 1000)  # fills the cache of compiled kernels
     short, long = (in_new_process(long_run, steps) for steps in (10**6, 10**7))
@@ -249,10 +229,9 @@ def scaling() -> Iterator[Row]:
         f"{long[0]:.1f} against {short[0]:.1f} s",
         long[0] / short[0],
         11,
-        False,
     )
     detail = f"{long[1] / 2**20:.0f} against {short[1] / 2**20:.0f} MiB"
-    yield Row("peak memory of 10⁷ / 10⁶ wrapper steps", detail, long[1] / short[1], 1.1, False)
+    yield Row("peak memory of 10⁷ / 10⁶ wrapper steps", detail, long[1] / short[1], 1.1)
 
 
 def sweeping() -> Iterator[Row]:
@@ -271,15 +250,6 @@ def sweeping() -> Iterator[Row]:
     )
 
 
-def evaluation(name: str, steps: int) -> tuple[float, float]:
-    task = next(each for each in TASKS if each.name == name)
-    behavior, target = task.policies(task.make())
-    log = cg.collect(task.make(), behavior, steps, 0)
-    began = time.perf_counter()
-    cg.evaluate(log, target)
-    return time.perf_counter() - began, peak_memory()
-
-
 def absolutes() -> Iterator[Row]:
     for what, arguments in (
         ("`import coptd_gym`", ["-c", "import coptd_gym"]),
@@ -291,18 +261,7 @@ def absolutes() -> Iterator[Row]:
             ),
             turns=3,
         )
-        yield Row(f"{what}, in seconds", "", seconds, 1, False)
-    for name in ("rainy Taxi", "CartPole", "MountainCar", "Acrobot"):
-        seconds, _ = in_new_process(evaluation, name, 10**5)
-        yield Row(f"`evaluate` on 10⁵ steps of {name}, in seconds", "", seconds, 10, False)
-    seconds, memory = in_new_process(evaluation, "MountainCar", 10**6)
-    yield Row(
-        "`evaluate` on 10⁶ steps of MountainCar, peak GB",
-        f"{seconds:.0f} s",
-        memory / 1e9,
-        1,
-        False,
-    )
+        yield Row(f"{what}, in seconds", "", seconds, 1)
 
 
 def main() -> None:
@@ -316,6 +275,10 @@ def main() -> None:
         scaling,
         sweeping,
         absolutes,
+        own_features,
+        reading,
+        rendering,
+        evaluating,
     )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])

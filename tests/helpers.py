@@ -1,11 +1,14 @@
 """Data and policies that several test files use."""
 
+import re
+import shlex
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
 import coptd_gym as cg
+from coptd_gym.cli import main
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -101,3 +104,21 @@ def leaning(epsilon):
     return lambda obs: (
         np.eye(2)[(obs[..., 2] + 0.5 * obs[..., 3] > 0).astype(int)] * (1 - epsilon) + epsilon / 2
     )
+
+
+def examples(page):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def run_examples(page, folder, monkeypatch):
+    """Runs a page's code and `coptd` commands in order, and says how many blocks there were."""
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(folder / "minari"))
+    namespace = {"__name__": "example"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        else:
+            for command in re.findall(r"\bcoptd (.*)", code.replace("\\\n", " ")):
+                assert main(shlex.split(command)) == 0, command
+    return len(examples(page))

@@ -1,64 +1,63 @@
-"""The examples in the README and the docs run, in the order that a reader meets them."""
+"""The examples in the README and the manual run, in the order that a reader meets them."""
 
+import importlib
+import inspect
 import re
-import shlex
-import shutil
-from pathlib import Path
+import subprocess
+import sys
 
 import pytest
+from helpers import ROOT, examples, run_examples
 
-import coptd_gym as cg
-from coptd_gym.cli import main
-
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+QUICK = ("agents", "experiments", "logs", "report")  # no extra, and no learned model
+REFERENCE = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:minari")
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.stem == "integrations"))
-        for page in PAGES
-        if examples(page)
+        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.stem not in QUICK))
+        for page in filter(examples, PAGES)
     ],
 )
 def test_examples(page, tmp_path, monkeypatch):
-    for folder in ("envs", "agents"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    namespace = {"__name__": "example"}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        else:
-            for command in re.findall(r"\bcoptd (.*)", code.replace("\\\n", " ")):
-                assert main(shlex.split(command)) == 0, command
+    assert run_examples(page, tmp_path, monkeypatch) > 0
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
+@pytest.mark.extras
+def test_the_tutorial_passes_strict_type_checks(tmp_path):
+    blocks = examples(ROOT / "docs" / "tutorial.md")
+    script = "\n".join(code for language, code in blocks if language == "python")
+    (tmp_path / "mine.py").write_text(f"{script}\ncg.evaluate(3, [1.0], method='best')", "utf-8")
+    command = [sys.executable, "-m", "mypy", "--strict", "mine.py"]
+    found = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert re.findall(r"error: Argument (\S+)", found) == ["1", '"method"'], found
+    assert "Found 2 errors" in found, found
+
+
+def test_links_outside_the_manual_lead_somewhere():
+    for page in ROOT.glob("*.md"):
         for target, anchor in re.findall(
             r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
         ):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if anchor:
-                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [each.lower().replace(" ", "-") for each in headings], (
-                    page.name,
-                    anchor,
-                )
+                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+                assert anchor in [each.lower().replace(" ", "-") for each in headings], anchor
 
 
-def test_the_api_page_lists_every_export():
-    assert set(cg.__all__) <= set(
-        re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8"))
-    )
+@pytest.mark.parametrize("package", ["", ".exact", ".envs", ".experiments"])
+def test_every_export_is_documented_and_in_the_reference(package):
+    module = importlib.import_module(f"coptd_gym{package}")
+    for name in module.__all__:
+        thing, path = getattr(module, name), f"{module.__name__}.{name}"
+        assert {path, module.__name__, f"coptd_gym.{name}"} & set(REFERENCE), path
+        if (inspect.isfunction(thing) or inspect.isclass(thing)) and not name.endswith(
+            ("Error", "Warning")
+        ):
+            assert ">>>" in thing.__doc__, path
+            takes = [] if name == "Agent" else inspect.signature(thing).parameters
+            assert all(f"{key}:" in thing.__doc__ for key in takes if key[0] != "_"), path

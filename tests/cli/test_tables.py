@@ -33,9 +33,8 @@ def test_check(coptd, shop):
 
 def test_targets_as_actions_shares_and_files(coptd, shop):
     Path("rule.py").write_text("def offer(mood):\n    return 'gift' if mood == 'a' else 'none'\n")
-    found = coptd(
-        f"evaluate {shop} --target GIFT --target gift=0.2,none=0.8 --target rule.py:offer --html out.html --json"
-    )
+    targets = "--target GIFT --target gift=0.2,none=0.8 --target rule.py:offer"
+    found = coptd(f"evaluate {shop} {targets} --html out.html --json")
     values = [each["episode_return"]["value"] for each in found["reports"].values()]
     assert values == pytest.approx([5, 2.5, 1]) and "rule.py:offer" in Path("out.html").read_text(
         "utf-8"
@@ -59,7 +58,9 @@ def test_a_failed_plot_loses_no_result(coptd, capsys, monkeypatch):
 def test_shipped_files_new_agents_and_the_closing_report(coptd):
     assert "chain100.toml" in coptd("list") and cg.__version__ in coptd("--version")
     Path("cut.toml").write_text('agent = "ABTD"\nname = ":smile:"\n[settings]\nzeta = 0.5\n')
-    out = coptd("run frozen_lake.toml --agent cut.toml,tree-backup,wis-td --steps 3000 --seed 0")
+    out = coptd(
+        "run envs/frozen_lake.toml --agent cut.toml,tree-backup,wis-td --steps 3000 --seed 0"
+    )
     assert ":smile:" in out and "WISTD" in out and "better than what runs now" in out
 
 

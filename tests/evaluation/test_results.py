@@ -61,10 +61,12 @@ def test_the_page_needs_no_other_file(results, tmp_path):
 def test_the_page_in_a_browser(results, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
-    probe = "<script>onload = () => document.body.dataset.drawn = [...document.images].map(each => each.naturalWidth > 0)</script>"
+    drawn = "[...document.images].map(each => each.naturalWidth > 0)"
+    probe = f"<script>onload = () => document.body.dataset.drawn = {drawn}</script>"
     (tmp_path / "page.html").write_text(results.to_html() + probe, "utf-8")
-    quiet = "headless disable-gpu no-first-run disable-background-networking disable-component-update disable-sync"
-    flags = [*quiet.split(), f"user-data-dir={tmp_path / 'profile'}", "dump-dom"]
+    off = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags = ["headless", "no-first-run", f"user-data-dir={tmp_path / 'profile'}", "dump-dom"]
+    flags += [f"disable-{each}" for each in off]
     flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *(f"--{each}" for each in flags), (tmp_path / "page.html").as_uri()]
     dom = subprocess.run(

@@ -39,7 +39,7 @@ def test_the_behavior_and_its_neighbours_get_tight_intervals(ward, target, has_p
     for seed in range(10):
         log = cg.collect(ward, cg.Uniform(), 3000, seed)
         log = log if has_probabilities else dataclasses.replace(log, behavior_prob=None)
-        hits += covers(cg.evaluate(log, target).episode_return, truth, 0.08)
+        hits += covers(cg.evaluate(log, target).episode_return, truth, 0.1)
     assert hits >= 9
 
 

@@ -82,7 +82,7 @@ def test_the_right_answer_or_its_cause(name):
         assert CAUSES[name] in " ".join(report.warnings)
     else:
         assert abs(value - truth) < 4 * error + (high - low) / 2 < 0.25 * abs(truth)
-        assert not report.warnings
+        assert bool(report.warnings) == (name == "TimeAwareObservation")  # no steps past its limit
     if CAUSES.get(name) == HIDDEN:
         assert low - 3 * error < truth < high + 3 * error
 

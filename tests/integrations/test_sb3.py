@@ -186,7 +186,8 @@ def test_vec_normalize_live_saved_and_missing(sb3, coptd):
         )
     assert (log.action != model.predict(log.obs, deterministic=True)[0]).any()
     found = coptd(
-        "evaluate Acrobot-v1 --behavior uniform --target model.zip --steps 900 --method fast --seed 0 --json"
+        "evaluate Acrobot-v1 --behavior uniform --target model.zip --steps 900 "
+        "--method fast --seed 0 --json"
     )
     assert (
         found

@@ -8,7 +8,7 @@ from coptd_gym.evaluation.methods._least_squares._model import Solution, StepMod
 _SPANS = 8  # of an episode's time, within which weights are averaged for the error terms
 _LONGEST_EXACT, _STAGES = 5000, 64
 _STAGING_ERROR = 0.005
-_EXTINCT = 1e-9
+_EXTINCT, _EXTINCTION_ERROR = 1e-9, 1e-7  # the share of episodes left out, and of the value
 _ALMOST_ONE = 1 - 1e-9
 
 
@@ -59,7 +59,9 @@ def _within(model: StepModel, limit: int) -> list[Solution]:
         values = solve(model.rewards + model.step @ later)
         q[span[time]] += shares[time] * values
         next_q[span[time]] += shares[time] * (later + stay * values)
-    used, inexact = span[-1] + 1, _STAGING_ERROR if stay and len(alive) == stages else 0.0
+    used, inexact = span[-1] + 1, _STAGING_ERROR if stay else 0.0
+    if len(alive) < stages:
+        inexact = _EXTINCTION_ERROR
     return [
         Solution(
             float(model.start @ values[:, k]),

@@ -65,6 +65,15 @@ class TabularMethod(Method):
             findings.append(
                 beyond_the_log(QUANTITIES if table.lost >= 0.5 and not self._is_sparse else ())
             )
+        if table.lost_past_limit > 0.05:
+            findings.append(
+                Finding(
+                    "No logged step goes on from where the time limit cuts episodes, as when the "
+                    "observation holds the time. The discounted return runs past that limit, so "
+                    "rely on the episode return, or mark those ends as terminations.",
+                    ("discounted_return",) if table.lost_past_limit >= 0.25 else (),
+                )
+            )
         if -main.shifts.get(LUCK, 0.0) > main.noise():
             findings.append(
                 Finding(

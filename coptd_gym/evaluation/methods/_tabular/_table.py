@@ -25,12 +25,13 @@ class TableModel(StepModel):
     Attributes:
         missed: how often in an episode that happens, counted in probability.
         lost: the same for states where it is most of what the target does.
+        lost_past_limit: the same for states that are seen only where the time limit cuts.
     """
 
     def __init__(self, data: PreparedLog, pairs: Pairs, cells: Cells) -> None:
         assert data.states is not None
         self._data, self._pairs, (self._cell, self._share, choice, missing) = data, pairs, cells
-        self.missed = self.lost = 0.0
+        self.missed = self.lost = self.lost_past_limit = 0.0
         n, self._own_state = len(choice), np.empty(len(choice), np.int64)
         self._own_state[self._cell] = pairs.state
         self._counts = 1 / np.bincount(self._cell, self._share**2)
@@ -43,8 +44,11 @@ class TableModel(StepModel):
         self.goes_on = ~data.log.terminated
         self.step = self._stepped()
         gaps = np.stack([missing, missing * (missing >= _MOSTLY)])
+        is_past = (pairs.visits[arrives] == 0) & (data.time + 1 == (data.time_limit or 0))
+        onward = self._share * self.goes_on
+        self._past_limit = np.bincount(self._cell, onward * is_past)
         self._gaps = np.array(
-            [np.bincount(self._cell, self._share * self.goes_on * each[arrives]) for each in gaps]
+            [np.bincount(self._cell, onward * ~is_past * each[arrives]) for each in gaps]
         )
         self._open_false_loops()
         self.unit = np.ones(n)
@@ -161,6 +165,9 @@ class TableModel(StepModel):
             else max(1.0, spread / (np.ptp(self._data.log.reward) or 1.0))
         )
         self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
+        if solution.gamma < 1:  # only the discounted return goes on from there
+            past = float(self._past_limit @ solution.visits.sum(axis=1))
+            self.lost_past_limit, missed, lost = past, missed + past, lost + past
         # Scattered gaps cost about what another action does; common ones may hide anything.
         return float(
             missed * min(spread, 2 * advantage) + lost * min(1.0, 2 * lost * steps) * spread

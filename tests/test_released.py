@@ -1,0 +1,38 @@
+"""What release 0.1 offered still works: its names, its signatures and its manual's examples."""
+
+import inspect
+import pkgutil
+
+import pytest
+from helpers import SAMPLES, run_examples
+
+RELEASED = (SAMPLES / "api_0_1.txt").read_text("utf-8").replace("<factory>", "...").splitlines()
+
+
+def signature_of(text):
+    namespace = {}
+    exec(f"def released({text}: ...", namespace)
+    return inspect.signature(namespace["released"])
+
+
+def test_names_and_signatures():
+    for line in RELEASED:
+        name, _, arguments = line.partition("(")
+        found = pkgutil.resolve_name(name)
+        if not arguments or name == "coptd_gym:Report":  # it takes private types; evaluate makes it
+            continue
+        old, new = signature_of(arguments).parameters, inspect.signature(found).parameters
+        for place, (key, each) in enumerate(old.items()):
+            assert key in new and new[key].kind == each.kind, (name, key)
+            assert each.kind >= each.KEYWORD_ONLY or list(new).index(key) == place, (name, key)
+            assert each.default in (..., each.empty, new[key].default), (name, key)
+        assert all(new[key].default is not new[key].empty for key in set(new) - set(old)), name
+
+
+@pytest.mark.extras
+@pytest.mark.filterwarnings("ignore::UserWarning:minari")
+@pytest.mark.parametrize(
+    "page", sorted((SAMPLES / "examples_0_1").iterdir()), ids=lambda page: page.stem
+)
+def test_examples(page, tmp_path, monkeypatch):
+    assert run_examples(page, tmp_path, monkeypatch) > 0
