@@ -1,6 +1,7 @@
 """Sparse linear systems, and the long-run behaviour of Markov chains."""
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -47,9 +48,10 @@ class Solver:
         if self._factors is None:
             matrix = self._matrix.T if transposed else self._matrix
             rounds = 6 if self._is_thin else 40
-            x, failed = scipy.sparse.linalg.lgmres(
-                matrix, b, rtol=1e-11, maxiter=rounds, inner_m=50
-            )
+            with one_thread():
+                x, failed = scipy.sparse.linalg.lgmres(
+                    matrix, b, rtol=1e-11, maxiter=rounds, inner_m=50
+                )
             tolerance = 1e-8 if self._is_thin else 1e-5
             if not failed or np.linalg.norm(matrix @ x - b) <= tolerance * np.linalg.norm(b):
                 return np.asarray(x)
@@ -145,8 +147,15 @@ def normalized_rows(matrix: Any) -> Any:
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
     """Threaded BLAS crawls on busy cores, and rounds differently for each thread count."""
-    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
-    from threadpoolctl import threadpool_limits
-
-    limits: contextlib.AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    limits: contextlib.AbstractContextManager[Any] = _thread_pools().limit(
+        limits=1, user_api="blas"
+    )
     return limits
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit reaches it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

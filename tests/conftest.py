@@ -5,11 +5,14 @@ import shutil
 import pytest
 from helpers import SAMPLES
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from coptd_gym.cli import main
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ["SDL_AUDIODRIVER"] = "dummy"
+os.environ["OMP_NUM_THREADS"] = "1"  # for PyTorch and child processes, beside other workers
+threadpool_limits(1)
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -113,9 +113,10 @@ def test_the_default_ratio_step_size():
     assert_allclose(default.ratio(np.arange(4)), given.ratio(np.arange(4)), rtol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [cg.GTD2, cg.GTD0])
-def test_gradient_rules_reach_the_off_policy_fixed_point(short_log, kind):
-    features = cg.FeatureTable([[1, s / 5] for s in range(6)])
+@pytest.mark.parametrize(("kind", "middle"), [(cg.GTD2, 0), (cg.GTD0, 0.3)])
+def test_gradient_rules_reach_the_off_policy_fixed_point(short_log, kind, middle):
+    """GTD0 is far slower on correlated features, so its own are centred."""
+    features = cg.FeatureTable([[1, (s / 5 - middle) * (1 + 7 * middle)] for s in range(6)])
     d_mu = exact.stationary_distribution(chain(6), LEFT)
     off, on = (
         exact.td_fixed_point(chain(6), RIGHT, features, 0.6, weights=d) for d in (d_mu, None)
@@ -127,12 +128,12 @@ def test_gradient_rules_reach_the_off_policy_fixed_point(short_log, kind):
 @pytest.mark.parametrize("kind", [cg.LSCOP, cg.COPTD])
 def test_a_hundred_thousand_states_with_rewards_of_their_own(kind):
     n, rng = 100_000, np.random.default_rng(0)
-    reward, obs = rng.random(n), np.tile(np.arange(n), 25)
+    reward, obs = rng.random(n), np.tile(np.arange(n), 2 if kind is cg.LSCOP else 40)
     never = np.zeros(len(obs), bool)
     log = cg.Transitions(obs, 0 * obs, reward[obs], (obs + 1) % n, never, never, np.ones(len(obs)))
     truth = sum(0.5**k * np.roll(reward, -k) for k in range(40))  # once round a ring
     found = learned(kind(cg.OneHot(n), gamma=0.5), log).value(np.arange(n))
-    assert np.abs(found - truth).max() < (1e-6 if kind is cg.LSCOP else 0.15)
+    assert np.abs(found - truth).max() < (1e-6 if kind is cg.LSCOP else 0.1)
 
 
 @pytest.mark.parametrize("seed", range(10))

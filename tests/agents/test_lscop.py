@@ -72,10 +72,9 @@ def test_poor_ratio_features_give_no_wild_values():
     assert ours < untrained / 4
 
 
-@pytest.mark.parametrize("mixes_fast", [True, False])
-def test_a_hundred_thousand_states(mixes_fast):
+def test_a_hundred_thousand_states_that_mix_fast():
     n, rng = 10**5, np.random.default_rng(0)
-    states = rng.integers(n, size=500_001) if mixes_fast else np.arange(500_001) % n
+    states = rng.integers(n, size=500_001)
     never, ones = np.zeros(500_000, bool), np.ones(500_000)
     agent = cg.LSCOP(cg.OneHot(n), gamma=0.9)
     agent.update_many(cg.Transitions(states[:-1], never, ones, states[1:], never, never, ones))

@@ -137,6 +137,7 @@ def test_replaying_cluster_numbers_equals_replaying_observations():
     assert_allclose(replay.errors(spec, {}), replay.errors(spec, {"features": problem.features}))
 
 
+@pytest.mark.extras
 def test_a_killed_sweep_with_a_users_own_code_resumes(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, time\n"

@@ -84,7 +84,8 @@ class Trials:
                 worth = surplus[chosen] * self._totals.kinds[name].weights(data.time[ends[chosen]])
                 doubt = min(1.0, 2 * share) * min(1.0, 2 * self._checker.missed[chosen].mean())
                 found[name][side] = doubt * np.quantile(worth, (0.25, 0.75)[side])
-        return found
+        # A log that has only bad ends cannot rule out good ones, nor the reverse.
+        return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
 
     @functools.cached_property
     def _of_the_behavior(self) -> tuple[list[ByTotal], list[ByTotal], ByTotal]:
