@@ -54,7 +54,8 @@ def fill_in_unknown(draft: Draft) -> None:
 
 def _from_equal_steps(draft: Draft, rows: Array, donors: Array, rng: np.random.Generator) -> Array:
     filled, states = draft.obs[rows].astype(draft.next_obs.dtype), _columns.numbered(draft.obs)
-    for keys in (states, _columns.numbered(states, draft.action)):  # the closer match overwrites
+    pairs = _columns.numbered(states, draft.action)
+    for keys in (states, pairs, _columns.numbered(pairs, draft.reward)):  # closer matches overwrite
         counts = np.bincount(keys[donors], minlength=keys.max() + 1)
         found = counts[keys[rows]] > 0
         wanted = keys[rows[found]]

@@ -28,7 +28,7 @@ def test_a_dataset_is_the_log_that_was_run(minari, env_id, capsys):
     collector, recorder = minari.DataCollector(gym.make(env_id)), Recorder()
     run(
         cg.OffPolicyEvaluationWrapper(collector, cg.Uniform(), cg.Uniform(), {"log": recorder}),
-        1500,
+        3000,
     )
     dataset = collector.create_dataset("test/data-v0")
     log, expected = from_minari(dataset), cg.Transitions.from_steps(recorder.seen)

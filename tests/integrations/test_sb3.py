@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import chain
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import coptd_gym as cg
 from coptd_gym import exact
@@ -172,7 +172,7 @@ def test_vec_normalize_live_saved_and_missing(sb3, coptd):
 
     from coptd_gym.integrations.sb3 import SB3Policy
 
-    envs = VecNormalize(make_vec_env("Acrobot-v1", seed=0))
+    envs = VecNormalize(make_vec_env("Pendulum-v1", seed=0))
     model = built("PPO", envs, n_steps=128).learn(512)
     model.save("model.zip")
     with pytest.raises(ValueError, match="statistics are missing"):
@@ -180,20 +180,18 @@ def test_vec_normalize_live_saved_and_missing(sb3, coptd):
     envs.save("vecnormalize.pkl")
     saved = SB3Policy(sb3.PPO.load("model.zip"), True, vec_normalize="vecnormalize.pkl")
     for policy in (SB3Policy(model, True), saved):
-        log = cg.collect("Acrobot-v1", policy, 300, seed=0)
-        assert_array_equal(
-            log.action, model.predict(envs.normalize_obs(log.obs), deterministic=True)[0]
+        log = cg.collect("Pendulum-v1", policy, 300, seed=0)
+        assert_allclose(
+            log.action, model.predict(envs.normalize_obs(log.obs), deterministic=True)[0], atol=1e-5
         )
-    assert (log.action != model.predict(log.obs, deterministic=True)[0]).any()
+    assert not np.allclose(log.action, model.predict(log.obs, deterministic=True)[0], atol=1e-3)
     found = coptd(
-        "evaluate Acrobot-v1 --behavior uniform --target model.zip --steps 900 "
+        "evaluate Pendulum-v1 --behavior model.zip --target model.zip --steps 900 "
         "--method fast --seed 0 --json"
     )
     assert (
         found
-        == cg.evaluate(
-            "Acrobot-v1", model, cg.Uniform(), steps=900, method="fast", seed=0
-        ).to_dict()
+        == cg.evaluate("Pendulum-v1", model, model, steps=900, method="fast", seed=0).to_dict()
     )
 
 

@@ -223,3 +223,10 @@ def test_hostile_files_are_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=path.name):
             cg.read_log(path)
+
+
+def test_an_episode_on_each_line_with_one_more_observation():
+    log = cg.read_log(
+        {"obs": [[0, 1, 2], [3, 4]], "action": [[0, 1], [1]], "reward": [[0, 1], [2]]}
+    )
+    assert (log.obs.tolist(), log.next_obs.tolist()) == ([0, 1, 3], [1, 2, 4])

@@ -36,7 +36,9 @@ def hidden_state(history: int) -> Finding:
 def _by_counting(data: PreparedLog, lags: range) -> int:
     """Each step is predicted from all the others, with and without one earlier step."""
     assert data.states is not None and data.action is not None
-    steps = np.arange(min(data.steps, _STEPS))
+    steps = np.flatnonzero(~data.log.truncated)[:_STEPS]  # a cut step's outcome may be filled in
+    if not len(steps):
+        return 0
     seen, reward = _columns.numbered(data.observations), data.log.reward[steps]
     if len(np.unique(reward)) > _FEW_REWARDS:
         reward = np.searchsorted(np.quantile(reward, [0.25, 0.5, 0.75]), reward)
@@ -68,6 +70,7 @@ def _predicts_better(richer: Array, known: Array, outcome: Array) -> bool:
 def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) -> int:
     steps, errors = steps[:_STEPS], errors[:_STEPS].astype(float)
     is_late = data.time[steps] >= min(lags[-1], np.quantile(data.time, 0.5))
+    is_late &= ~data.log.truncated[steps]
     steps, errors = steps[is_late], errors[is_late]
     if len(steps) < 500 or not errors.size:
         return 0

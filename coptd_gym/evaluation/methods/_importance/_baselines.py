@@ -41,7 +41,9 @@ def baselines(
         for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
             factor = discount**time / len(lengths)
             returns = np.bincount(episode, factor * reward)
-            robust = factor @ (weight * (reward - q) + weight_before * v)
+            # Values that run past a time limit would add noise to a return that stops there.
+            beyond = next_v[last].mean() if quantity == "episode_return" else 0.0
+            robust = factor @ (weight * (reward - q + beyond) + weight_before * (v - beyond))
             if quantity == "discounted_return":  # only a model can see past a time limit
                 robust += gamma * (factor * weight * next_v)[last].sum()
             for name, value in {
