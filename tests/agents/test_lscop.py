@@ -102,3 +102,20 @@ def test_two_tile_codings_match_monte_carlo_however_the_data_is_cut():
     assert whole.value(log.obs[log.first]).mean() == pytest.approx(
         np.mean(1 - 0.99**lengths) * 100, rel=0.1
     )
+
+
+def test_tiles_that_only_the_target_would_visit_do_not_throw_it():
+    """The behavior stays low on a line, the target climbs, and every step earns 1 on average."""
+    rng, features = np.random.default_rng(0), cg.TileCoding([0], [1], 2, 16)
+    for _ in range(5):
+        action, x = rng.random(6000) < 0.2, [0.0]
+        for up in action:
+            x.append(0.8 * x[-1] + 0.2 * up)
+        obs, never = np.array(x)[:, None], np.zeros(6000, bool)
+        agent = cg.LSCOP(features)
+        agent.update_many(
+            cg.Transitions(
+                obs[:-1], action, rng.normal(1, 0.5, 6000), obs[1:], never, never, 5.0 * action
+            )
+        )
+        assert agent.value([0.0]) == pytest.approx(100, rel=0.2)

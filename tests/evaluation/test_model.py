@@ -161,3 +161,10 @@ def test_discrete_actions_terminations_and_no_time_limit():
     assert set(near.methods) == {"model", "linear"} and near.method.startswith("model")
     assert not any("whole state" in each for each in near.warnings)
     assert endless.high == np.inf or endless.high > 1000
+
+
+def test_the_plot_shows_where_the_target_goes(results):
+    visits, x, rng = results["firm"]._visits, np.linspace(1, 2, 500), np.random.default_rng(0)
+    seen = [x := 0.55 * x + rng.normal(0, NOISE, 500) for _ in range(LIMIT - 1)]
+    expected = np.histogram([np.linspace(1, 2, 500), *seen], visits.edges)[0] / (500 * LIMIT)
+    assert np.abs(visits.target - expected).sum() < 0.2 < np.abs(visits.behavior - expected).sum()

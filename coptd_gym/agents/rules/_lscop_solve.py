@@ -9,7 +9,8 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
 _LEAST_RIDGE = 1e-11
-_TILE_PRIORS = (0.1, 0.5, 2.5)  # imagined visits
+_TILE_PRIOR, _PER_SURPLUS = 0.5, 0.3  # imagined visits
+_USUAL_SURPLUS = 0.1  # of the real ones
 _NEGATIVE_MASS = 0.02
 
 
@@ -81,21 +82,12 @@ def value_weights(a: Any, b: Array, moments: Moments, unit: float, one_hot: bool
 
     With every weight at `unit` the value is 1 everywhere; it is 0 if no such weight is known.
     """
-    if one_hot or not unit:
-        return _solved(a, b, moments, unit, 0.0 if one_hot else moments.fading_prior())
-    # Off-policy, thinly visited tiles can leave A all but singular under one prior, but hardly
-    # under two. So of three solutions, the one that lies between the others is kept.
-    found = np.array(
-        [
-            _solved(a, b, moments, unit, np.maximum(moments.fading_prior(), each))
-            for each in _TILE_PRIORS
-        ]
-    )
-    distances = np.abs(found[:, None] - found) @ moments.totals
-    return np.asarray(found[distances.sum(axis=1).argmin()])
-
-
-def _solved(a: Any, b: Array, moments: Moments, unit: float, prior: Array | float) -> Array:
+    prior = np.zeros(len(b)) if one_hot else moments.fading_prior()
+    if unit and not one_hot:
+        # A tile that the target enters more often than the data leave it mostly bootstraps from
+        # itself, which can make A singular. Imagined visits make up for a part of that surplus.
+        surplus = -unit * a.sum(axis=0) - _USUAL_SURPLUS * moments.totals
+        prior = _TILE_PRIOR + _PER_SURPLUS * np.maximum(surplus, 0)
     size = abs(a).sum(axis=1)
     known = np.flatnonzero((size > 0) | (b != 0))
     theta = np.zeros(len(b))

@@ -29,7 +29,14 @@ def _draw_rows(axes: Any, title: str, rows: list[_Row]) -> None:
     for place, (_, row, shade) in enumerate(rows):
         if isinstance(row, Estimate) and math.isfinite(row.high):
             whiskers = [[row.value - row.low], [row.high - row.value]]
-            axes.errorbar(row.value, place, xerr=whiskers, fmt="o", capsize=4, color=shade)
+            axes.errorbar(
+                row.value,
+                place,
+                xerr=whiskers,
+                fmt="o",
+                capsize=4 * (row.high > row.low),
+                color=shade,
+            )
         elif (
             not isinstance(row, Estimate)
             and min(ends, default=0) - reach <= row <= max(ends, default=0) + reach
@@ -93,7 +100,7 @@ def report_figure(report: Report) -> Figure:
         axes.set(
             title="where each policy goes", xlabel=literal(visits.label), ylabel="share of steps"
         )
-        axes.locator_params(axis="x", integer=visits.label == "state")
+        axes.locator_params(axis="x", integer=visits.label == "state", nbins=6)
         if visits.names:
             axes.set_xticks(range(len(visits.names)), [literal(name) for name in visits.names])
         axes.legend(frameon=False)

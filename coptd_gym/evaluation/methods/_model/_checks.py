@@ -42,7 +42,8 @@ class Checker:
     def __init__(self, data: PreparedLog, simulator: Simulator, seed: int) -> None:
         self._data, self._simulator, steps = data, simulator, simulator.steps
         rng = np.random.default_rng((seed, 1))
-        self._reference = steps.pairs[rng.permutation(steps.training)[:_REFERENCE]]
+        self._reference_rows = rng.permutation(steps.training)[:_REFERENCE]
+        self._reference = steps.pairs[self._reference_rows]
         self._far = np.quantile(
             self._distances(steps.pairs[rng.permutation(steps.held_out)[: 2 * _QUERIES]]), 0.99
         )
@@ -112,6 +113,14 @@ class Checker:
             )
         return checks
 
+    def shares(self, rollout: Rollout, kind: Total) -> Array:
+        """For each logged step, the share of the simulated ones whose state is nearest to its."""
+        steps, chosen = self._simulator.steps, rollout.pairs[rollout.time < kind.limit]
+        states = slice(steps.states.shape[1])
+        sample = np.random.default_rng(0).choice(chosen, 2 * _QUERIES)
+        rows = self._reference_rows[_nearest(sample[:, states], self._reference[:, states])]
+        return np.bincount(steps.chosen[rows], minlength=self._data.steps) / len(rows)
+
     def _errors(self, kind: Total, real: Array, modelled: list[Array]) -> Array:
         """Reward plus next value: as it was, less as the model expects, for each of its draws."""
         steps, gamma = self._simulator.steps, kind.gamma
@@ -153,12 +162,13 @@ class Checker:
 
     def _distances(self, pairs: Array) -> Array:
         """Squared, to the nearest logged state and action."""
-        half_norms = (self._reference**2).sum(axis=1) / 2
-        parts = np.array_split(pairs, 1 + len(pairs) // 64)
-        nearest = np.concatenate(
-            [(part @ self._reference.T - half_norms).argmax(axis=1) for part in parts]
-        )
-        return np.asarray(((pairs - self._reference[nearest]) ** 2).sum(axis=1))
+        nearest = self._reference[_nearest(pairs, self._reference)]
+        return np.asarray(((pairs - nearest) ** 2).sum(axis=1))
+
+
+def _nearest(rows: Array, reference: Array) -> Array:
+    half_norms, parts = (reference**2).sum(axis=1) / 2, np.array_split(rows, 1 + len(rows) // 64)
+    return np.concatenate([(part @ reference.T - half_norms).argmax(axis=1) for part in parts])
 
 
 def _clock(rollout: Rollout) -> Array:

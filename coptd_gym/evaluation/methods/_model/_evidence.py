@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     doubt: float  # the one-step error that may be no noise, in units of the change
     unforeseen: dict[str, list[float]]  # what ends that the model misses could add
     returns: list[Array]
+    shares: Array  # of the target's visits, by logged step
     is_cloned: bool  # whether a network stood in for the behavior
 
 
@@ -50,12 +51,11 @@ class Trials:
 
     def __call__(self, target: Actor) -> Evidence:
         rollouts, totals = self._played(target), self._totals
-        checks = self._checker(
-            rollouts[len(rollouts) // 2], totals.kinds, np.random.default_rng((self._seed, 3))
-        )
+        middle = rollouts[len(rollouts) // 2]
+        checks = self._checker(middle, totals.kinds, np.random.default_rng((self._seed, 3)))
         astray = float(np.mean([each.astray.mean() for each in rollouts]))
         returns = [totals.returns(each) for each in rollouts if self._data.episodes]
-        unforeseen = self._unforeseen(rollouts[len(rollouts) // 2])
+        unforeseen = self._unforeseen(middle)
         return Evidence(
             list(map(totals.of, rollouts)),
             *self._of_the_behavior,
@@ -65,6 +65,7 @@ class Trials:
             self._doubt,
             unforeseen,
             returns,
+            self._checker.shares(middle, list(totals.kinds.values())[-1]),
             self._behavior is None,
         )
 

@@ -20,7 +20,7 @@ _LEAST_STEPS = 500
 _MAX_ENTRIES = 512
 _MAX_ACTIONS = 1024
 _NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6
-_ASTRAY = 0.25  # the share of episodes
+_BEYOND, _ASTRAY = 0.05, 0.25  # shares of episodes
 _WIDE = 0.1  # of the value
 _CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
 
@@ -52,8 +52,7 @@ class ModelMethod(Method):
                 "range of the logged observations"
             )
         totals = {name: target_total(evidence, name) for name in evidence.checks}
-        quantities, checks = _quantities(totals), list(evidence.checks.values())
-        first, last = checks[0], checks[-1]
+        quantities, first = _quantities(totals), next(iter(evidence.checks.values()))
         dynamics, weights = trials.simulator.dynamics, noise_weights(evidence)
         simulated = {
             name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
@@ -63,7 +62,7 @@ class ModelMethod(Method):
             quantities=quantities,
             behavior=_quantities({name: behavior_total(evidence, name) for name in totals}),
             weights=first.weights,
-            shares=last.weights / last.weights.sum(),
+            shares=evidence.shares,
             residual=first.residual,
             length=totals["length"].value if "length" in totals else np.inf,
             findings=_findings(evidence, quantities),
@@ -109,11 +108,16 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
         name: evidence.checks[total].novelty
         for name, total in zip(quantities, evidence.checks, strict=True)
     }
-    if max(novelty.values()) > _NOVEL or evidence.astray + evidence.walled > 0.05:
+    far, beyond = max(novelty.values()), min(evidence.astray + evidence.walled, 1.0)
+    if far > _NOVEL or beyond > _BEYOND:
+        what = (
+            f"{far:.0%} of its simulated steps lie far from every logged one"
+            if far > _NOVEL
+            else f"{beyond:.0%} of its simulated episodes go further than any logged one"
+        )
         findings.append(
             Finding(
-                f"The target goes where the data do not: {max(novelty.values()):.0%} of its "
-                "simulated steps lie far from every logged one, where the model only guesses. "
+                f"The target goes where the data do not: {what}, where the model only guesses. "
                 f"{_CLOSER}",
                 tuple(name for name, share in novelty.items() if share > _UNKNOWN_NOVELTY),
             )

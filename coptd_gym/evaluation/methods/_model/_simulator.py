@@ -28,6 +28,7 @@ DIVERGED = "its networks diverged in training"
 _FEW_INPUTS = 10
 _SMALL, _LARGE, _OUTCOMES = Size(64, 2, 8000, 2), Size(96, 3, 9000, 4), Size(64, 2, 4000)
 _LEAST_STEPS = 400
+_TOUCHING = 1e-4  # of an entry's logged range
 _ASTRAY = 2.0  # times an entry's logged range, beyond that range
 
 # From observations, their states and a generator to actions.
@@ -75,7 +76,8 @@ class Simulator:
             np.column_stack([low, high])[steps.coding.numbers],
             np.column_stack(steps.bounds),
         )
-        self._unmet = np.where(bounds == seen, np.nan, bounds)
+        is_met = np.abs(bounds - seen) <= _TOUCHING * np.ptp(seen, axis=1, keepdims=True)
+        self._unmet = np.where(is_met, np.nan, bounds)
         self._fence = low - _ASTRAY * (high - low), high + _ASTRAY * (high - low)
 
     def job(self, examples: Examples, heads: Heads, rows: list[Array], size: Size, key: int) -> Job:
