@@ -149,7 +149,11 @@ class _Panels:
         ]
         lines.append(Line(states, self._true_ratio[states], "black", is_dotted=True))
         canvas.chart(
-            box, "state ratio (dotted: true)", "state", lines, ratio_range(self._true_ratio)
+            box,
+            "state ratio, log scale (dotted: true)",
+            "state",
+            lines,
+            ratio_range(self._true_ratio),
         )
 
     def _lines(self, method: str) -> list[Line]:

@@ -104,18 +104,19 @@ def test_two_tile_codings_match_monte_carlo_however_the_data_is_cut():
     )
 
 
-def test_tiles_that_only_the_target_would_visit_do_not_throw_it():
-    """The behavior stays low on a line, the target climbs, and every step earns 1 on average."""
-    rng, features = np.random.default_rng(0), cg.TileCoding([0], [1], 2, 16)
-    for _ in range(5):
-        action, x = rng.random(6000) < 0.2, [0.0]
-        for up in action:
-            x.append(0.8 * x[-1] + 0.2 * up)
-        obs, never = np.array(x)[:, None], np.zeros(6000, bool)
-        agent = cg.LSCOP(features)
-        agent.update_many(
-            cg.Transitions(
-                obs[:-1], action, rng.normal(1, 0.5, 6000), obs[1:], never, never, 5.0 * action
-            )
-        )
-        assert agent.value([0.0]) == pytest.approx(100, rel=0.2)
+def test_tiles_against_a_dense_solve_with_their_imagined_visits():
+    """The behavior stays low on a line, and the target climbs to where the data are thin."""
+    rng, tiles = np.random.default_rng(0), cg.TileCoding([0], [1], 2, 16)
+    action, x = rng.random(3000) < 0.2, [0.0]
+    for up in action:
+        x.append(0.8 * x[-1] + 0.2 * up)
+    obs, never, rho = np.array(x)[:, None], np.zeros(3000, bool), 5.0 * action
+    agent = cg.LSCOP(tiles, ratio_features=cg.Constant())
+    agent.update_many(cg.Transitions(obs[:-1], action, x[:-1], obs[1:], never, never, rho))
+    phi = np.array([tiles(each) for each in obs])
+    seen, visits = rho @ phi[:-1] > 0, phi[:-1].sum(axis=0)
+    surplus = rho @ (0.99 * phi[1:] - phi[:-1]) - 0.1 * visits
+    prior = np.where(seen, 0.5 + 0.3 * np.maximum(surplus, 0), 1)
+    to_average = np.eye(len(seen)) - visits * seen / (visits @ seen)
+    a = (phi[:-1].T * rho) @ (phi[:-1] - 0.99 * phi[1:]) + prior[:, None] * to_average
+    assert_allclose(agent.theta, np.linalg.solve(a, (phi[:-1].T * rho) @ x[:-1]), rtol=1e-6)

@@ -9,7 +9,7 @@ from coptd_gym.evaluation.results._report import Report
 from coptd_gym.evaluation.results._shown import Shown
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 76rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem } h2 { font-size: 1.25rem; margin-top: 2.2rem } h3 { font-size: 1rem }
 .verdict { border-left: 6px solid #777; background: #f3f4f6; padding: .7rem 1rem; margin: .6rem 0;
@@ -21,7 +21,7 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.25rem; margin-top: 2.2rem } h3 { font
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 caption { text-align: left; padding-bottom: .4rem } footer { margin-top: 2rem; font-size: .9rem }
 th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #dde1e6 }
-td + td, th { white-space: nowrap } td:first-child { min-width: 9rem }
+table { font-size: .9rem; overflow-wrap: normal } td:first-child { min-width: 9rem }
 """
 _FOOTER = (
     "The target is the policy being judged, and the behavior is the one that made the log. The "
