@@ -6,6 +6,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+import scipy
 from helpers import MU, PI, Recorder, chain, covers, leaning, optimal_q
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import coptd_gym as cg
 from coptd_gym import exact
+from coptd_gym.evaluation.data import Measurement
 
 LAKE = gym.make("FrozenLake-v1")
 Q = optimal_q(LAKE, 0.95)
@@ -272,3 +274,10 @@ def test_a_huge_time_limit_is_as_none(lake_log):
 def test_finite_tasks_never_import_jax():
     code = "import sys, coptd_gym as cg; cg.evaluate('Taxi-v4', *[cg.Uniform()] * 2, steps=2000)"
     subprocess.run([sys.executable, "-c", f"{code}; assert 'jax' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize("bias", [0, 0.3, 1, 20])
+def test_an_interval_covers_95_percent_under_the_worst_bias(bias):
+    terms = np.tile([1, -1], 5000) / 100  # a standard error of 1
+    _, low, high = Measurement(0.0, terms, bias=bias).estimate()
+    assert scipy.stats.norm(bias).cdf([low, high]) @ [-1, 1] == pytest.approx(0.95, abs=1e-3)

@@ -78,14 +78,23 @@ class Measurement(NamedTuple):
 
     def estimate(self) -> Estimate:
         value, shifts = float(self.value), [0.0, *self.shifts.values()]
-        half = self.noise() + self.bias + _ROUNDING * abs(value)
-        if not half + np.ptp(shifts) < math.inf:
+        noise, bias = self.noise(), self.bias + np.ptp(shifts) / 2
+        if not noise + bias < math.inf:
             return Estimate(value, -math.inf, math.inf)
-        return Estimate(value, float(value + min(shifts) - half), float(value + max(shifts) + half))
+        middle = value + (min(shifts) + max(shifts)) / 2
+        half = bias + noise * _share_needed(bias, noise) + _ROUNDING * abs(value)
+        return Estimate(value, float(middle - half), float(middle + half))
 
     def half_width(self) -> float:
         _, low, high = self.estimate()
         return (high - low) / 2
+
+
+def _share_needed(bias: float, noise: float) -> float:
+    """Of the noise's half-width. At the worst bias, only one tail of the noise can cause a miss."""
+    z = scipy.special.ndtri(0.975)
+    offset = z * bias / noise if bias < 2 * noise else 2 * z
+    return float(scipy.special.chndtrix(0.95, 1, offset**2) ** 0.5 - offset) / z
 
 
 def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Measurement:

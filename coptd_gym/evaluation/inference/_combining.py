@@ -16,6 +16,7 @@ from coptd_gym.evaluation.data import (
 from coptd_gym.evaluation.methods import MethodResult
 
 _SECOND_OPINION = 0.1  # at equal residuals, whose noise hides that its bias is far larger
+_ONE_TAIL = 0.83  # the least share of its noise that an interval adds to its bias
 _COUNTS = 0.05  # the weight from which a method is named as part of the answer
 
 
@@ -114,4 +115,6 @@ def checked_against(own: MethodResult, check: MethodResult) -> MethodResult:
 def _widened(own: Measurement, other: Measurement) -> Measurement:
     _, low, high = other.estimate()
     reach = max(high - own.value, own.value - low, abs(own.value - other.value) + own.noise())
-    return own._replace(bias=max(own.bias, reach - own.noise()) if reach < np.inf else np.inf)
+    if not reach < np.inf:
+        return own._replace(bias=np.inf)
+    return own._replace(bias=max(own.bias, reach - _ONE_TAIL * own.noise()))

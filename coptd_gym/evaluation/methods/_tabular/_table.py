@@ -170,7 +170,7 @@ class TableModel(StepModel):
             self.lost_past_limit, missed, lost = past, missed + past, lost + past
         # Scattered gaps cost about what another action does; common ones may hide anything.
         return float(
-            missed * min(spread, 2 * advantage) + lost * min(1.0, 2 * lost * steps) * spread
+            missed * min(spread, 2**0.5 * advantage) + lost * min(1.0, 2 * lost * steps) * spread
         )
 
 
