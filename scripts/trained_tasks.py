@@ -11,7 +11,7 @@ import coptd_gym as cg
 from coptd_gym.integrations.sb3 import SB3Policy
 
 GAMMA, STEPS = 0.99, 100_000
-_TRUTH_STEPS, _TRUTH_SEED, _WIDTH = 250_000, 10**6, 16
+_TRUTH_SEED, _WIDTH = 10**6, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Task:
     targets: tuple[float, ...]
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     is_large: bool = False
+    truth_steps: int = 250_000
 
     def model(self, folder: Path) -> Any:
         import stable_baselines3
@@ -65,7 +66,10 @@ class Task:
         """
         limit = gym.spec(self.env).max_episode_steps or 0
         log = self.run(
-            self.policy(model, noise), _TRUTH_STEPS, _TRUTH_SEED, max_episode_steps=max(limit, 600)
+            self.policy(model, noise),
+            self.truth_steps,
+            _TRUTH_SEED,
+            max_episode_steps=max(limit, 600),
         )
         ends, episodes = log.terminated | log.truncated, []
         for rows in (log.stream == stream for stream in range(_WIDTH)):
@@ -84,7 +88,7 @@ _SAC = {"learning_rate": 2e-3, "batch_size": 128, "policy_kwargs": {"net_arch": 
 TASKS = [
     Task("CartPole-v1", "PPO", 30_000, 0.9, (0.7, 0.5), _PPO),
     Task("Acrobot-v1", "PPO", 60_000, 0.5, (0.2, 0.0), _PPO),
-    Task("Pendulum-v1", "SAC", 7000, 1.5, (0.7, 0.0), _SAC),
+    Task("Pendulum-v1", "SAC", 7000, 1.5, (0.7, 0.0), _SAC, truth_steps=1_500_000),
     Task("Hopper-v5", "PPO", 120_000, 0.4, (0.2, 0.0), _PPO, is_large=True),
     Task("LunarLander-v3", "PPO", 200_000, 0.3, (0.1, 0.0), _PPO, is_large=True),
 ]

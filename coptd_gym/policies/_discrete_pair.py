@@ -47,8 +47,8 @@ class DiscretePair(PolicyPair):
         if self._decisions and prob is None:
             if action is None:
                 return self._decisions[self.actions.action(self._draw(self._constant))]
-            if isinstance(action, _WHOLE) and action in self._decisions:
-                return self._decisions[action]
+            if isinstance(action, _WHOLE) and (decision := self._decisions.get(int(action))):
+                return decision
         pi = self.target.one(obs, mask) if self.target else None
         if prob is not None:
             if not (type(prob) is float and 0 < prob <= 1 and action is not None):

@@ -118,32 +118,16 @@ class OffPolicyEvaluationWrapper(
         if not (
             is_open and lane.carry(obs, reward, after, terminated, truncated, rho, first, prob)
         ):
-            deliver(
-                self.estimators,
-                [
-                    Transition(
-                        obs, action, reward, after, terminated, truncated, rho, first, 0, prob
-                    )
-                ],
+            step = Transition(
+                obs, action, reward, after, terminated, truncated, rho, first, 0, prob
             )
+            deliver(self.estimators, [step])
             self._lane = lane if is_open else open_lane(self.estimators)
         self._first = False
         if self._kept.maxlen:
-            self._kept.append(
-                (
-                    obs,
-                    snapshot(action),
-                    reward,
-                    after,
-                    terminated,
-                    truncated,
-                    rho,
-                    first,
-                    0,
-                    prob,
-                    mask,
-                )
-            )
+            taken = action if type(action) is int else snapshot(action)
+            row = obs, taken, reward, after, terminated, truncated, rho, first, 0, prob, mask
+            self._kept.append(row)
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
 

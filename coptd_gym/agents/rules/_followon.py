@@ -9,6 +9,8 @@ from coptd_gym.agents._intake import Block, StepSize
 from coptd_gym.agents.rules._emphasis import EmphasisAgent
 from coptd_gym.features import Features
 
+_VANISHED = 1e-200  # much smaller numbers are denormal, and slow
+
 
 @kernel
 def followon(
@@ -18,7 +20,8 @@ def followon(
     for t in range(len(out)):
         slot, rho = steps.slot[t], steps.rho[t]
         f = out[t] = 1.0 if steps.start[t] else carried[slot] + outside
-        carried[slot] = beta * rho * f + rho * inside
+        kept = beta * rho * f + rho * inside
+        carried[slot] = 0.0 if kept < _VANISHED else kept
 
 
 class FollowonAgent(EmphasisAgent):

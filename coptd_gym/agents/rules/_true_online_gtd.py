@@ -8,7 +8,8 @@ from coptd_gym._checks import Array
 from coptd_gym._compiled import kernel
 from coptd_gym.agents._intake import Block
 from coptd_gym.agents._sparse import Traces, decay_traces, enlist, new_traces, traced_dot
-from coptd_gym.agents.rules._gradient import FullGradientAgent, Sizes
+from coptd_gym.agents.rules._gradient import Sizes
+from coptd_gym.agents.rules._gtd import GTD
 from coptd_gym.agents.rules._incremental import blew_up
 from coptd_gym.features import SparseRows, add_row, dot, entry, squared_norm, width
 
@@ -70,7 +71,7 @@ def true_online_gtd(
     return -1
 
 
-class TrueOnlineGTD(FullGradientAgent):
+class TrueOnlineGTD(GTD):
     """GTD(λ) whose online updates equal its forward view exactly.
 
     >>> from coptd_gym import OneHot, Transition
@@ -95,8 +96,12 @@ class TrueOnlineGTD(FullGradientAgent):
     _has_lazy_trace = False
 
     def _new_state(self, n: int) -> dict[str, Any]:
+        if not self._lam:
+            return super()._new_state(n)
         return {"h": np.zeros(n), "traces": new_traces(n)}
 
     def _apply(self, inputs: list[Any]) -> int:
+        if not self._lam:  # with no trace it is GTD, whose kernel is faster
+            return super()._apply(inputs)
         state = [self._state["theta"].base, *map(self._state.get, ("h", "traces", "data_scale"))]
         return true_online_gtd(*inputs + state)

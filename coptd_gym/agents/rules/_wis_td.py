@@ -7,13 +7,19 @@ from numpy.typing import ArrayLike
 
 from coptd_gym import _checks
 from coptd_gym._checks import Array
-from coptd_gym._compiled import kernel
+from coptd_gym._compiled import helper, kernel
 from coptd_gym.agents._intake import Block, StepSize
 from coptd_gym.agents._sparse import Traces, decay_traces, enlist, new_traces, traced_dot
 from coptd_gym.agents.rules._incremental import IncrementalAgent, blew_up
 from coptd_gym.features import Features, SparseRows, dot, entry, squared_norm, width
 
 _V, _E, _D = range(3)
+
+
+@helper
+def _use(u: Array, i: int, x: float, rho: float, alpha: float, eta: float) -> float:
+    u[i] = (1 - eta * x * x) * (1 / alpha if u[i] == -np.inf else u[i]) + rho * x * x
+    return float(u[i])
 
 
 @kernel
@@ -50,11 +56,17 @@ def wis_td(
         decay, v_old = (0.0, value) if steps.start[t] else (gamma * lam, last.next_value)
         alpha = alpha / (1 + alpha * max(rho, 1.0) * squared_norm(phi, t)) if is_default else alpha
         eta = alpha if recency < 0 else recency
+        if lam == 0:  # with no trace, θ ← θ + ρ δ a
+            for j in range(width(phi)):
+                i, x = entry(phi, t, j)
+                if x != 0 and _use(u, i, x, rho, alpha, eta) != 0:
+                    theta[i] += rho * x / u[i] * (reward + gamma * next_value - value)
+            continue
         phi_e, phi_d = traced_dot(traces, slot, _E, phi, t), traced_dot(traces, slot, _D, phi, t)
         for j in range(width(phi)):
             i, x = entry(phi, t, j)
             if x != 0:
-                u[i] = (1 - eta * x * x) * (1 / alpha if u[i] == -np.inf else u[i]) + rho * x * x
+                _use(u, i, x, rho, alpha, eta)
                 z[slot, i, _V] *= 1 - eta * x * x
         for position in range(last.listed if decay else 0):
             i = traces.stream_members[slot, position]

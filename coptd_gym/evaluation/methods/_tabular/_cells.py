@@ -23,6 +23,7 @@ class Cells(NamedTuple):
     share: Array  # each step's weight within its cell
     choice: Array  # the target's weight for each cell within its state
     missing: Array  # by state: the target's probability that the log cannot speak for
+    is_weighted: bool = False  # by logged ratios, which make up for unseen actions on average
 
 
 class Pairs:
@@ -80,9 +81,8 @@ def target_cells(data: PreparedLog, pairs: Pairs, target: TargetActions) -> Cell
     cell = np.where(apart, pairs.n_states + pairs.pair, pairs.state)
     # What the behavior leaves unseen by chance is no gap, so only the policies' distance counts.
     distance = np.where(pairs.visits > 0, pairs.state_mean(np.maximum(1 - rho, 0)), 1)
-    return _cells(
-        cell, rho, np.where(apart, taken, rest[pairs.state]), np.minimum(unseen, distance)
-    )
+    choices, missing = np.where(apart, taken, rest[pairs.state]), np.minimum(unseen, distance)
+    return _cells(cell, rho, choices, missing)._replace(is_weighted=True)
 
 
 def _cells(keys: Array, weights: Array, choices: Array, missing: Array) -> Cells:

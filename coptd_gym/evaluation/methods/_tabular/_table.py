@@ -30,7 +30,9 @@ class TableModel(StepModel):
 
     def __init__(self, data: PreparedLog, pairs: Pairs, cells: Cells) -> None:
         assert data.states is not None
-        self._data, self._pairs, (self._cell, self._share, choice, missing) = data, pairs, cells
+        self._data, self._pairs = data, pairs
+        self._cell, self._share, choice, missing, is_weighted = cells
+        self._gap_cost = 2**0.5 if is_weighted else 2.0  # in typical advantages
         self.missed = self.lost = self.lost_past_limit = 0.0
         n, self._own_state = len(choice), np.empty(len(choice), np.int64)
         self._own_state[self._cell] = pairs.state
@@ -170,7 +172,8 @@ class TableModel(StepModel):
             self.lost_past_limit, missed, lost = past, missed + past, lost + past
         # Scattered gaps cost about what another action does; common ones may hide anything.
         return float(
-            missed * min(spread, 2**0.5 * advantage) + lost * min(1.0, 2 * lost * steps) * spread
+            missed * min(spread, self._gap_cost * advantage)
+            + lost * min(1.0, 2 * lost * steps) * spread
         )
 
 
