@@ -56,10 +56,8 @@ def errors_of(
     rival = [
         each.baselines.get("weighted_per_decision_is", {}).get(quantity, np.nan) for each in reports
     ]
-    known, rmse = (
-        np.isfinite(high),
-        [np.sqrt(np.mean((np.array(each) / true - 1) ** 2)) for each in (value, rival)],
-    )
+    known = np.isfinite(high)
+    rmse = [np.sqrt(np.mean((np.array(each) / true - 1) ** 2)) for each in (value, rival)]
     covers = (low - slack <= true) & (true <= high + slack)
     half = np.mean((high - low)[known]) / 2 / abs(true) if known.any() else np.nan
     return [

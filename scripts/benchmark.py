@@ -235,10 +235,8 @@ def scaling() -> Iterator[Row]:
 
 
 def sweeping() -> Iterator[Row]:
-    problem, spec = (
-        Problem.from_file(ROOT / "envs/chain100.toml"),
-        AgentSpec.from_file(ROOT / "agents/cop_td.toml"),
-    )
+    problem = Problem.from_file(ROOT / "envs/chain100.toml")
+    spec = AgentSpec.from_file(ROOT / "agents/cop_td.toml")
 
     def run(workers: int) -> None:
         with tempfile.TemporaryDirectory() as out:

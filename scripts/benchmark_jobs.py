@@ -73,10 +73,8 @@ def bare_gif(path: Path) -> None:
 def rendering() -> Iterator[Row]:
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        path, line = (
-            Path(folder, "out.gif"),
-            "render CartPole-v1 --behavior uniform --target 0.4,0.6",
-        )
+        path = Path(folder, "out.gif")
+        line = "render CartPole-v1 --behavior uniform --target 0.4,0.6"
         ours, theirs = fastest(
             lambda: cli.main([*line.split(), "--out", str(path)]), lambda: bare_gif(path), turns=2
         )

@@ -101,15 +101,11 @@ def endless_taxi() -> Env:
         corner = corners.index(cell) if cell in corners else None
         left, loads = people, np.eye(5)[load]
         if action == 4 and load == 4 and corner is not None and waiting[people, corner]:
-            left, loads = (
-                people - (1 << corner),
-                np.array([k not in (corner, 4) for k in range(5)]) / 3,
-            )
+            left = people - (1 << corner)
+            loads = np.array([k not in (corner, 4) for k in range(5)]) / 3
         elif action == 5 and load < 4:
-            loads, rewards[cell, people, load, action] = (
-                np.eye(5)[4],
-                20.0 if corner == load else -1.0,
-            )
+            loads = np.eye(5)[4]
+            rewards[cell, people, load, action] = 20.0 if corner == load else -1.0
         steps[cell, people, load, action, 5 * row + column] = np.outer(crowd[left], loads)
     return cg.FiniteMDP(steps.reshape(2000, 6, 2000), rewards.reshape(2000, 6))
 

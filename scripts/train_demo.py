@@ -13,10 +13,8 @@ WEIGHTS = Path(__file__).resolve().parent.parent / "coptd_gym" / "demo" / "pendu
 def main() -> None:
     torch.set_num_threads(1)
     options: dict[str, Any] = {"learning_rate": 2e-3, "policy_kwargs": {"net_arch": [64, 64]}}
-    model, saved = (
-        SAC("MlpPolicy", "Pendulum-v1", batch_size=128, seed=0, **options),
-        dict[str, Any](),
-    )
+    model = SAC("MlpPolicy", "Pendulum-v1", batch_size=128, seed=0, **options)
+    saved = dict[str, Any]()
     for name, steps in (("old", 5000), ("new", 4000)):
         actor: Any = model.learn(steps, reset_num_timesteps=False).actor
         for depth, layer in enumerate((actor.latent_pi[0], actor.latent_pi[2], actor.mu)):

@@ -118,10 +118,8 @@ def compare(
     """
     if not isinstance(targets, Mapping) or not targets:
         raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')
-    gamma, seed = (
-        _checks.number("gamma", gamma, 0, 1),
-        None if seed is None else _checks.integer("seed", seed, 0),
-    )
+    gamma = _checks.number("gamma", gamma, 0, 1)
+    seed = None if seed is None else _checks.integer("seed", seed, 0)
     _checks.choice("method", method, METHOD_NAMES)
     history = int(
         _checks.number("history", _checks.integer("history", history, 0), 0, _MAX_HISTORY)

@@ -187,10 +187,8 @@ def cop_fixed_point(
     """
     model = _dense_model(env)
     c = _checks.number("ratio_discount", ratio_discount, 0, 1)
-    d_mu, x = (
-        stationary_distribution(model, behavior),
-        feature_matrix(ratio_features, model.n_states),
-    )
+    d_mu = stationary_distribution(model, behavior)
+    x = feature_matrix(ratio_features, model.n_states)
     operator, pull = _flow_operator(model, target, beta, c)
     weighted, mean = d_mu[:, None] * x, d_mu @ x
     system = np.block([[x.T @ (weighted - operator @ weighted), mean[:, None]], [mean, 0.0]])

@@ -57,10 +57,8 @@ class Fourier(BoundedFeatures):
         uniform = (
             (((scrambled(keys) >> np.uint64(12)) + 0.5) * 2.0**-52).reshape(self.n_features, -1).T
         )
-        self._directions, self._phases = (
-            scipy.special.ndtri(uniform[1:]) / self.width,
-            2 * np.pi * uniform[0],
-        )
+        self._directions = scipy.special.ndtri(uniform[1:]) / self.width
+        self._phases = 2 * np.pi * uniform[0]
 
     def _encode(self, clean: Array) -> SparseRows:
         position = (np.clip(clean, self.low, self.high) - self.low) / (self.high - self.low)

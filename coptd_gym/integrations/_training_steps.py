@@ -21,11 +21,9 @@ class TrainingSteps:
     """
 
     def __init__(self, model: Any, before: "TrainingSteps | None") -> None:
-        self._model, self._env, self._normalizer = (
-            model,
-            model.get_env(),
-            model.get_vec_normalize_env(),
-        )
+        self._model = model
+        self._env = model.get_env()
+        self._normalizer = model.get_vec_normalize_env()
         self.observation_space, self.action_space = (
             self._env.observation_space,
             self._env.action_space,
@@ -120,10 +118,8 @@ class TrainingSteps:
                 self._random if model.num_timesteps - len(actions) < model.learning_starts else pair
             )
             if self._is_continuous:  # squashed actions round onto their bounds
-                middle, reach = (
-                    (self.action_space.high + self.action_space.low) / 2,
-                    (self.action_space.high - self.action_space.low) / 2,
-                )
+                middle = (self.action_space.high + self.action_space.low) / 2
+                reach = (self.action_space.high - self.action_space.low) / 2
                 actions[:] = actions.clip(middle - INSIDE * reach, middle + INSIDE * reach)
         return np.asarray(pair.many(seen, masks, actions, None).behavior_prob)
 

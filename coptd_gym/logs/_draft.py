@@ -36,10 +36,8 @@ class Draft:
         is_shifted: bool,
     ) -> None:
         count = len(columns["reward"])
-        self.rows, self.unknown = (
-            np.arange(count),
-            np.zeros(count, bool) if unknown is None else unknown,
-        )
+        self.rows = np.arange(count)
+        self.unknown = np.zeros(count, bool) if unknown is None else unknown
         self.names, self.time_limit, self.is_shifted = list(columns), time_limit, is_shifted
         self.notes: list[str] = []
         self.warnings: list[str] = []

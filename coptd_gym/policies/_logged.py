@@ -44,10 +44,8 @@ def action_space_of(log: Logged, policies: list[Any]) -> Space:
     actions = log.action.reshape(len(log), -1)
     if actions.dtype.kind == "f" and ((actions % 1).any() or any(map(has_log_prob, policies))):
         return _box_of(log.action)
-    low, high = (
-        np.minimum(actions.min(axis=0), 0).astype(np.int64),
-        actions.max(axis=0).astype(np.int64),
-    )
+    low = np.minimum(actions.min(axis=0), 0).astype(np.int64)
+    high = actions.max(axis=0).astype(np.int64)
     if actions.shape[1] > 1:
         return spaces.MultiDiscrete(high - low + 1, start=low)
     size = next((n for each in policies if (n := _actions_of(each, log, int(high[0]) + 1)) > 1), 0)
@@ -104,10 +102,8 @@ def in_parts(count: int, width: int = 1) -> list[slice]:
 
 def logged_ratios(log: Logged, target: Any, behavior: Any) -> tuple[Array, Array]:
     """Each step's importance ratio, and the behavior's probability in it."""
-    space, is_by_row = (
-        action_space_of(log, [required_target(target), behavior]),
-        isinstance(target, PerRow),
-    )
+    space = action_space_of(log, [required_target(target), behavior])
+    is_by_row = isinstance(target, PerRow)
     pair = pair_up(behavior, None if is_by_row else target, log.observation_space, space)
     given = log.behavior_prob if behavior is None else None
     found = [

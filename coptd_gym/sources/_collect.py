@@ -99,23 +99,19 @@ def _steps(env: Env, pair: PolicyPair, seed: int | None, masks: SeenMasks | None
     mask_of = mask_reader(env, pair.reads_masks)
     for episode in itertools.count():
         obs, info = env.reset(seed=None if episode else seed)
-        obs, mask, first, terminated, truncated = (
-            _observations.snapshot(obs),
-            mask_of(info),
-            True,
-            False,
-            False,
-        )
+        obs = _observations.snapshot(obs)
+        mask = mask_of(info)
+        first = True
+        terminated = False
+        truncated = False
         if masks is not None:
             masks.add(obs, mask)
         while not (terminated or truncated):
             action, given, prob, _, rho = pair.one(obs, mask, None, None)
             after, reward, terminated, truncated, info = env.step(given)
-            after, reward, mask = (
-                _observations.snapshot(after),
-                _checks.one_number("reward", reward),
-                None if terminated else mask_of(info),
-            )
+            after = _observations.snapshot(after)
+            reward = _checks.one_number("reward", reward)
+            mask = None if terminated else mask_of(info)
             if masks is not None:
                 masks.add(after, mask)
             yield obs, action, reward, after, terminated, truncated, rho, first, 0, prob, None

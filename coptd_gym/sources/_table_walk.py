@@ -15,11 +15,9 @@ def walked(env: Env, table: Array, steps: int, rng: np.random.Generator) -> dict
     # One draw picks the action and its outcome together.
     pairs = outcomes.pairs()
     cumulative = np.cumsum(table.ravel()[pairs] * outcomes.prob)
-    taken, first, truncated = (
-        np.empty(steps, np.int64),
-        np.zeros(steps, bool),
-        np.zeros(steps, bool),
-    )
+    taken = np.empty(steps, np.int64)
+    first = np.zeros(steps, bool)
+    truncated = np.zeros(steps, bool)
     draws = rng.random((steps, 2))
     _walk(
         outcomes,

@@ -190,12 +190,10 @@ class BuiltinAgent:
     def _is_in_table(self, step: Packed) -> bool:
         if self._highest_state == math.inf:
             return True
-        here, there, low, high = (
-            step.obs[0],
-            step.next_obs[0],
-            self._lowest_state,
-            self._highest_state,
-        )
+        here = step.obs[0]
+        there = step.next_obs[0]
+        low = self._lowest_state
+        high = self._highest_state
         return low <= here <= high and low <= there <= high and not (here % 1 or there % 1)
 
     def _accept(self, step: Packed, admitted: Admitted) -> None:

@@ -32,11 +32,9 @@ def weighted_target(lags: Lags, w: Array, slot: int, state: int) -> float:
     total, weights = 0.0, 0.0
     for n in range(lags.stream_depth[slot]):
         product = lags.stream_products[slot, n]
-        count, first, second = (
-            lags.moments[state, n, 0],
-            lags.moments[state, n, 1],
-            lags.moments[state, n, 2],
-        )
+        count = lags.moments[state, n, 0]
+        first = lags.moments[state, n, 1]
+        second = lags.moments[state, n, 2]
         # One imagined visit with a variance of n + 1 keeps early weights sane.
         spread = second - first * first / max(count, 1.0)
         weight = (count + 1) / max(spread + n + 1, _FLOOR)

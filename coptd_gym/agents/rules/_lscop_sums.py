@@ -56,10 +56,8 @@ def add_flows(
         if sample is not None:
             remember(sample, x, t)
         for p in range(before):
-            i, mass = (
-                flows.stream_indices[slot, p],
-                flows.stream_rho[slot] * flows.stream_values[slot, p],
-            )
+            i = flows.stream_indices[slot, p]
+            mass = flows.stream_rho[slot] * flows.stream_values[slot, p]
             flows.onward[i] += mass != 0
             for q in range(width(x)):
                 j, value = entry(x, t, q)

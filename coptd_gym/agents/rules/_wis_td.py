@@ -134,12 +134,10 @@ class WISTD(IncrementalAgent):
         self._state.update(usage=np.full(n, -np.inf), traces=new_traces(n))  # −∞ until first used
 
     def _learn(self, block: Block, **inputs: Any) -> int:
-        phi, alpha, state, recency = (
-            inputs["phi"],
-            inputs["alpha"],
-            self._state,
-            self._settings["recency"],
-        )
+        phi = inputs["phi"]
+        alpha = inputs["alpha"]
+        state = self._state
+        recency = self._settings["recency"]
         if is_default := self._step_sizes["alpha"] is None:
             self._fill_default_alpha(phi, np.ones(len(alpha)), alpha)
         settings = is_default, -1.0 if recency is None else recency, self._gamma, self._lam

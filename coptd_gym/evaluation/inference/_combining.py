@@ -77,10 +77,8 @@ def no_answer(data: PreparedLog, gamma: float) -> MethodResult:
         logged = {
             name: logged_total(data, data.log.reward, each) for name, each in discounts.items()
         } | logged
-    unknown, nothing = (
-        {name: each._replace(bias=np.inf) for name, each in logged.items()},
-        np.zeros(data.steps),
-    )
+    unknown = {name: each._replace(bias=np.inf) for name, each in logged.items()}
+    nothing = np.zeros(data.steps)
     return MethodResult(
         unknown, logged, nothing, nothing, np.inf, np.inf, [], predicted_behavior=np.nan
     )

@@ -136,10 +136,8 @@ def _text_frame(names: list[str], rows: list[list[str]]) -> pl.DataFrame:
 
 def _parsed(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
     """Each row with the line on which it ends."""
-    reader, rows = (
-        csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True),
-        [],
-    )
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    rows = []
     with contextlib.suppress(csv.Error):
         for cells in reader:
             rows.append((reader.line_num, cells))

@@ -91,10 +91,8 @@ def unbatched(sheet: Sheet, reward: Any) -> Sheet:
         )
         if extra is not None and (extra == 1).all() and usual_role(column.name) == "obs":
             cells, count = pl.lit(column).list, pl.lit(steps)
-            before, after = (
-                cells.head(count).alias(column.name),
-                cells.tail(count).alias("next_obs"),
-            )
+            before = cells.head(count).alias(column.name)
+            after = cells.tail(count).alias("next_obs")
             columns |= pl.select(before, after).to_dict()
             lists += [column.name, "next_obs"]
             if not any(usual_role(each) == "episode" for each in frame.columns):

@@ -94,12 +94,10 @@ def normalizer_of(model: Any, given: Any) -> Any:
 def _check_not_normalized(model: Any) -> None:
     """A saved model keeps its last observation both raw and as it saw it."""
     raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    space, advice = (
-        model.observation_space,
-        (
-            "Pass its statistics as SB3Policy(model, vec_normalize=path), or put vecnormalize.pkl "
-            "beside its file. If observations need no normalising, pass vec_normalize=False."
-        ),
+    space = model.observation_space
+    advice = (
+        "Pass its statistics as SB3Policy(model, vec_normalize=path), or put vecnormalize.pkl "
+        "beside its file. If observations need no normalising, pass vec_normalize=False."
     )
     if raw is None or not isinstance(space, spaces.Box | spaces.Dict):
         return

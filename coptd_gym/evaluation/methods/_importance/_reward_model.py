@@ -27,10 +27,8 @@ class RewardModel:
         self._width = min(
             self._features(slice(1)).shape[1], max(1, int((_MAX_NUMBERS / n / _FOLDS) ** 0.5))
         )
-        grams, sums = (
-            np.zeros((_FOLDS, n, self._width, self._width)),
-            np.zeros((_FOLDS, n, self._width)),
-        )
+        grams = np.zeros((_FOLDS, n, self._width, self._width))
+        sums = np.zeros((_FOLDS, n, self._width))
         self._mean, group = data.log.reward.mean(), self._fold * n + data.action
         for part in data.parts():
             x, reward = self._features(part), data.log.reward[part] - self._mean

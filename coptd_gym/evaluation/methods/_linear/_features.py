@@ -65,10 +65,8 @@ class FeatureModel(StepModel):
         self._inverse = np.linalg.inv(gram)
         self.step = (self._inverse @ cross).reshape(copies * n, copies * n)
         self.rewards = (self._inverse @ sums).reshape(-1, 2)
-        self.start, self.unit = (
-            start.ravel() / max(episodes, 1),
-            np.tile(np.arange(n) == 0, copies) * 1.0,
-        )
+        self.start = start.ravel() / max(episodes, 1)
+        self.unit = np.tile(np.arange(n) == 0, copies) * 1.0
         self._visited = sums[:, :, 1].ravel() / max(sums[:, 0, 1].sum(), 1e-300)
 
     def _rows(self, part: slice) -> tuple[Any, Array, Array]:

@@ -88,10 +88,8 @@ class Checker:
                 jobs[1].heads.split(outputs_of(critic, np.hstack([states, time])))[0]
             )
 
-        real, modelled = (
-            values(steps.next_obs[self._rows]),
-            [values(each.next_obs) for each in self._draws],
-        )
+        real = values(steps.next_obs[self._rows])
+        modelled = [values(each.next_obs) for each in self._draws]
         novelties = [
             np.mean(self._distances(rollout.pairs[each[:_QUERIES]]) > self._far) for each in samples
         ]
@@ -178,14 +176,10 @@ def _clock(rollout: Rollout) -> Array:
 
 def _to_go(rollout: Rollout, kind: Total) -> Array:
     """Each simulated step's sum from there on."""
-    paid, later = (
-        kind.paid(rollout.reward) * (rollout.time < kind.limit),
-        np.zeros(len(rollout.starts)),
-    )
-    edges, sums = (
-        np.searchsorted(rollout.time, np.arange(rollout.time[-1] + 2)),
-        np.empty(len(paid)),
-    )
+    paid = kind.paid(rollout.reward) * (rollout.time < kind.limit)
+    later = np.zeros(len(rollout.starts))
+    edges = np.searchsorted(rollout.time, np.arange(rollout.time[-1] + 2))
+    sums = np.empty(len(paid))
     for start, stop in reversed(list(itertools.pairwise(edges))):
         episodes = rollout.episode[start:stop]
         sums[start:stop] = later[episodes] = paid[start:stop] + kind.gamma * later[episodes]

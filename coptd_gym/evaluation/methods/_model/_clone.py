@@ -18,11 +18,9 @@ class Clone:
     layers: Layers
 
     def __init__(self, data: PreparedLog, steps: Steps) -> None:
-        self._steps, action, nothing = (
-            steps,
-            steps.action,
-            np.zeros((len(steps.action), 0), np.int32),
-        )
+        self._steps = steps
+        action = steps.action
+        nothing = np.zeros((len(steps.action), 0), np.int32)
         if data.actions is not None:
             self.heads = Heads(0, (data.actions.n,))
             self.examples = Examples(

@@ -45,11 +45,9 @@ class Endings:
     def predict(self, inputs: Array, next_obs: Array) -> tuple[Array, Array, Array]:
         """The chance of an end, and the mean and std of its reward."""
         count = len(inputs)
-        chance, reward, std = (
-            np.full(count, self._otherwise or 0.0),
-            np.full(count, self._scale.mean[0]),
-            np.zeros(count),
-        )
+        chance = np.full(count, self._otherwise or 0.0)
+        reward = np.full(count, self._scale.mean[0])
+        std = np.zeros(count)
         if self.layers is not None:
             mean, log_std, (logits,) = self.heads.split(outputs_of(self.layers, inputs))
             reward = np.clip(self._scale.from_unit(mean)[:, 0], *self._bounds)

@@ -71,11 +71,9 @@ class Trials:
 
     def _unforeseen(self, rollout: Rollout) -> dict[str, list[float]]:
         """Where ends pay much and are hard to predict, those that never come may be the model's."""
-        data, ends, found = (
-            self._data,
-            self._checker.ends,
-            {name: [0.0, 0.0] for name in self._totals.kinds},
-        )
+        data = self._data
+        ends = self._checker.ends
+        found = {name: [0.0, 0.0] for name in self._totals.kinds}
         surplus = data.log.reward[ends] - data.log.reward[ends - 1]
         share = np.mean(
             rollout.unfinished | (np.bincount(rollout.episode) > (data.time_limit or np.inf))

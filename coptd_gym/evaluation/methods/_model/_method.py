@@ -123,10 +123,8 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
             )
         )
     main = next(name for name in ("episode", "long_run") if name in evidence.logged)
-    logged, gap = (
-        evidence.logged[main].value,
-        min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value)),
-    )
+    logged = evidence.logged[main].value
+    gap = min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value))
     if abs(gap.value) > 1.5 * gap.noise() + (0.1 if evidence.is_cloned else 0.02) * abs(logged):
         findings.append(
             Finding(

@@ -72,10 +72,8 @@ class Simulator:
         self._learn_the_rest()
         low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))
         high = np.maximum(steps.next_obs.max(axis=0), steps.obs.max(axis=0))
-        seen, bounds = (
-            np.column_stack([low, high])[steps.coding.numbers],
-            np.column_stack(steps.bounds),
-        )
+        seen = np.column_stack([low, high])[steps.coding.numbers]
+        bounds = np.column_stack(steps.bounds)
         is_met = np.abs(bounds - seen) <= _TOUCHING * np.ptp(seen, axis=1, keepdims=True)
         self._unmet = np.where(is_met, np.nan, bounds)
         self._fence = low - _ASTRAY * (high - low), high + _ASTRAY * (high - low)
@@ -130,10 +128,8 @@ class Simulator:
         after = np.clip(np.where(np.isfinite(free), free, obs), *self._fence)
         is_read = self.rewards.needs_network or self.endings.needs_network
         inputs = self.steps.outcome_inputs(pairs, obs, after) if is_read else pairs
-        (reward, std), (chance, last_reward, last_std) = (
-            self.rewards.predict(inputs),
-            self.endings.predict(inputs, after),
-        )
+        (reward, std) = self.rewards.predict(inputs)
+        (chance, last_reward, last_std) = self.endings.predict(inputs, after)
         return Step(
             after, (after != free).any(axis=1), chance, (reward, last_reward), (std, last_std)
         )
@@ -154,11 +150,9 @@ class Simulator:
             ends = rng.random(len(alive)) < chance
             reward, std = (np.where(ends, each[1], each[0]) for each in rewards)
             rows.append((alive, np.full(len(alive), t), reward, std, pairs))
-            obs, states, alive = (
-                after[~ends],
-                steps.next_states(states, actions, after)[~ends],
-                alive[~ends],
-            )
+            obs = after[~ends]
+            states = steps.next_states(states, actions, after)[~ends]
+            alive = alive[~ends]
             if not len(alive):
                 break
         episode, time, reward, std, pairs = map(np.concatenate, zip(*rows, strict=True))

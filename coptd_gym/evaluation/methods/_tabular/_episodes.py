@@ -29,11 +29,9 @@ class TableEpisodes:
         order, rng = np.argsort(state, kind="stable"), np.random.default_rng(self._seed)
         cumulative = np.append(0, np.cumsum(chance[order]))
         edges = np.searchsorted(state[order], np.arange(state.max() + 2))
-        here, alive, returns = (
-            rng.choice(self._starts, _EPISODES),
-            np.arange(_EPISODES),
-            np.zeros(_EPISODES),
-        )
+        here = rng.choice(self._starts, _EPISODES)
+        alive = np.arange(_EPISODES)
+        returns = np.zeros(_EPISODES)
         for _ in range(min(self._limit or _LONGEST, _LONGEST)):
             low, high = edges[here], edges[here + 1]
             level = rng.uniform(cumulative[low], cumulative[high])

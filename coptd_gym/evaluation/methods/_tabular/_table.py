@@ -114,10 +114,8 @@ class TableModel(StepModel):
 
     def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
         cell, goes_on = self._cell[part], self.goes_on[part, None]
-        v, next_v = (
-            self._policy[self._pairs.state[part]] @ q,
-            self._policy[self.next_state[part]] @ next_q,
-        )
+        v = self._policy[self._pairs.state[part]] @ q
+        next_v = self._policy[self.next_state[part]] @ next_q
         return Predictions(q[cell], v, next_v * goes_on, w[cell] * self._share[part, None])
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
@@ -127,10 +125,8 @@ class TableModel(StepModel):
         shift = -_luck(np.bincount(pairs.pair, preference), lead, by_chance) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
         scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
-        variance, bias = (
-            self._unseen_variance(errors, weights),
-            self._cost_of_gaps(solution, advantage),
-        )
+        variance = self._unseen_variance(errors, weights)
+        bias = self._cost_of_gaps(solution, advantage)
         return Total(solution.value, errors * scale, variance, bias, {LUCK: shift})
 
     def _advantages(self, solution: Solution) -> tuple[float, Array, Array]:
