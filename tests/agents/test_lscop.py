@@ -116,7 +116,7 @@ def test_tiles_against_a_dense_solve_with_their_imagined_visits():
     phi = np.array([tiles(each) for each in obs])
     seen, visits = rho @ phi[:-1] > 0, phi[:-1].sum(axis=0)
     surplus = rho @ (0.99 * phi[1:] - phi[:-1]) - 0.1 * visits
-    prior = np.where(seen, 0.5 + 0.3 * np.maximum(surplus, 0), 1)
+    prior = np.where(seen, 0.5 + 0.7 * np.maximum(surplus, 0), 1)
     to_average = np.eye(len(seen)) - visits * seen / (visits @ seen)
     a = (phi[:-1].T * rho) @ (phi[:-1] - 0.99 * phi[1:]) + prior[:, None] * to_average
     assert_allclose(agent.theta, np.linalg.solve(a, (phi[:-1].T * rho) @ x[:-1]), rtol=1e-6)

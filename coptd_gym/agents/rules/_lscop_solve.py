@@ -9,7 +9,7 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
 _LEAST_RIDGE = 1e-11
-_TILE_PRIOR, _PER_SURPLUS = 0.5, 0.3  # imagined visits
+_TILE_PRIOR, _PER_SURPLUS = 0.5, 0.7  # imagined visits
 _USUAL_SURPLUS = 0.1  # of the real ones
 _NEGATIVE_MASS = 0.02
 
