@@ -15,6 +15,8 @@ from coptd_gym.agents.rules._lscop_solve import Moments
 from coptd_gym.agents.rules._lscop_sums import Flows, add_flows, add_td_equations
 from coptd_gym.features import (
     Features,
+    Fourier,
+    RadialBasis,
     SparseRows,
     TileCoding,
     is_builtin,
@@ -44,9 +46,10 @@ class LSCOP(BuiltinAgent):
     after new steps solves two linear systems, so read it now and then rather than at every step.
 
     Every step is weighted by the final ratio, except where both sets of features are large and
-    overlapping, as two tile codings are. There each step is weighted by the ratio as it was solved
-    when the step count last doubled, which needs far less memory. That weight is pulled towards 1
-    by a prior worth 200,000 steps, so on short logs the answer is near off-policy LSTD's.
+    overlapping, as two tile codings or smooth features are. There each step is weighted by the
+    ratio as it was solved when the step count last doubled, which needs far less time and memory.
+    That weight is pulled towards 1 by a prior worth 200,000 steps, so on short logs the answer is
+    near off-policy LSTD's.
 
     Args:
         features: of the value.
@@ -70,6 +73,8 @@ class LSCOP(BuiltinAgent):
             )
         sparse_enough = is_one_hot(features) or is_one_hot(ratio_features)
         self._staged = n_ratio * n * (n + 1) > (2**62 if sparse_enough else _MAX_EXACT_SUMS)
+        if isinstance(ratio_features, Fourier | RadialBasis) and n > 1 and not sparse_enough:
+            self._staged = True  # all are active at once, so exact sums would cost n³ a step
         shape = (1, most_active(ratio_features))
         previous = np.zeros(shape, np.uint64), np.zeros(shape), np.zeros(1), np.zeros(1, np.int64)
         self._state.update(
