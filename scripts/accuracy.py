@@ -192,7 +192,6 @@ def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
             f"`{name}`, λ = 0.8": error(functools.partial(getattr(cg, name), lam=0.8), log)
             for name in ("COPTD", "TD", "TreeBackup", "VTrace", "ABTD")
         },
-        "`LSCOP` on `Fourier`": error(cg.LSCOP, log, cg.Fourier.fit(log.obs)),
         "`COPTD` on `Fourier`": error(cg.COPTD, log, cg.Fourier.fit(log.obs)),
         "`COPTD` on `RadialBasis`": error(cg.COPTD, log, cg.RadialBasis.fit(log.obs)),
     }
@@ -200,7 +199,7 @@ def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
 
 def agents(options: argparse.Namespace) -> None:
     cases = [(task, index) for task in prepared(options)[:2] for index in range(len(task.targets))]
-    seeds = range(options.seeds or 2)
+    seeds = range(options.seeds or 1)
     found = list(
         in_parallel(
             agent_errors,
