@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
 from coptd_gym._observations import any_example, snapshot
 from coptd_gym.agents import Agent, open_lane
@@ -109,7 +110,7 @@ class OffPolicyEvaluationWrapper(
         action, given, prob, target_prob, rho = self._pair.one(obs, mask, action, behavior_prob)
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
-        after = self._obs = snapshot(next_obs)
+        after = self._obs = next_obs.copy() if type(next_obs) is np.ndarray else snapshot(next_obs)
         self._ended = terminated or truncated
         if self._pair.reads_masks and not terminated:
             self._mask = self._mask_of(info)

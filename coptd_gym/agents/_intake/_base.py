@@ -28,7 +28,7 @@ from coptd_gym.features import (
 )
 from coptd_gym.logs import Transition, Transitions
 
-HELD_BYTES = 2**17  # of single steps, before they run as a block
+HELD_BYTES = 2**19  # of single steps, before they run as a block
 _BLOCK_ENTRIES = 2**16  # so that a block's temporaries stay in the processor's cache
 
 # The vectors of a user's features for a step that can be held, or the feeds to run it at once.
