@@ -15,8 +15,9 @@ def signature_of(text):
     return inspect.signature(namespace["released"])
 
 
-def test_names_and_signatures():
-    for line in RELEASED:
+@pytest.mark.parametrize("needs_sb3", [False, pytest.param(True, marks=pytest.mark.extras)])
+def test_names_and_signatures(needs_sb3):
+    for line in (each for each in RELEASED if (".sb3:" in each) == needs_sb3):
         name, _, arguments = line.partition("(")
         found = pkgutil.resolve_name(name)
         if not arguments or name == "coptd_gym:Report":  # it takes private types; evaluate makes it
