@@ -5,13 +5,14 @@ import gymnasium as gym
 from coptd_gym._tables import Table
 from coptd_gym.cli import _options as options
 from coptd_gym.cli import _output
+from coptd_gym.envs import creator_of
 from coptd_gym.experiments import AGENT_KINDS, FEATURE_KINDS, shipped_files
 
 
 def list_all(as_json: options.AsJson = False) -> None:
     """List our environments, agents, features and example files."""
     environments = {
-        name: gym.envs.registration.load_env_creator(str(spec.entry_point))
+        name: creator_of(spec)
         for name, spec in gym.registry.items()
         if spec.namespace == "coptd_gym"
     }

@@ -108,7 +108,7 @@ def run_online(
         truth_name, truth_error = None, None
         if monte_carlo:
             truth_name = "on-policy Monte Carlo"
-            (scored_at, truth_error) = _reference.monte_carlo(problem, seed + 1)
+            scored_at, truth_error = _reference.monte_carlo(problem, seed + 1)
         elif model := _reference.exact_model(problem):
             truth_name, scored_at = "on-policy fixed point", _reference.exact_values(problem, model)
         else:

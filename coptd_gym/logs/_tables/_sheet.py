@@ -84,9 +84,8 @@ def frame_of(columns: Mapping[Any, Any]) -> pl.DataFrame:
     for name, values in columns.items():
         if isinstance(values, Mapping):
             found.append(frame_of(values).to_struct(str(name)))
-        elif (
-            not np.isscalar(values) and getattr(values, "ndim", 1) > 0
-        ):  # a lone value is no column
+        # A lone value is no column.
+        elif not np.isscalar(values) and getattr(values, "ndim", 1) > 0:
             found.append(series_of(str(name), values))
     lengths = {each.name: len(each) for each in found}
     if len(set(lengths.values())) > 1:

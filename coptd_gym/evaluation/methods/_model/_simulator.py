@@ -128,8 +128,8 @@ class Simulator:
         after = np.clip(np.where(np.isfinite(free), free, obs), *self._fence)
         is_read = self.rewards.needs_network or self.endings.needs_network
         inputs = self.steps.outcome_inputs(pairs, obs, after) if is_read else pairs
-        (reward, std) = self.rewards.predict(inputs)
-        (chance, last_reward, last_std) = self.endings.predict(inputs, after)
+        reward, std = self.rewards.predict(inputs)
+        chance, last_reward, last_std = self.endings.predict(inputs, after)
         return Step(
             after, (after != free).any(axis=1), chance, (reward, last_reward), (std, last_std)
         )
