@@ -51,7 +51,7 @@ def test_the_wrappers_probabilities_are_recorded(minari, tmp_path):
             collector.reset()
     log = from_minari(collector.create_dataset("test/infos-v0", eval_env="FrozenLake-v1"))
     assert_allclose(log.behavior_prob, behavior[log.action])
-    from_file = cg.read_log(next(tmp_path.rglob("main_data.hdf5")))
+    from_file = cg.read_log(tmp_path / "test/infos-v0/data/main_data.hdf5")
     for name in ("obs", "action", "reward", "behavior_prob"):
         assert_array_equal(getattr(from_file, name), getattr(log, name))
 
