@@ -137,6 +137,32 @@ def test_hidden_continuous_state_is_found():
     assert HIDDEN in " ".join(report.warnings)
 
 
+class PricedChanges(gym.Wrapper):
+    """The observations are Pendulum's own. Only the reward remembers the last action."""
+
+    def reset(self, **options):
+        self.last = 0.0
+        return super().reset(**options)
+
+    def step(self, action):
+        obs, reward, *rest = super().step(action)
+        price, self.last = float(action[0] - self.last) ** 2, action[0]
+        return obs, reward - price, *rest
+
+
+@pytest.mark.extras
+def test_a_reward_that_remembers_is_found():
+    def make():
+        return PricedChanges(gym.make("Pendulum-v1", max_episode_steps=30))
+
+    report = cg.evaluate(
+        make(), cg.Gaussian(0, 0.3), cg.Gaussian(0, 1), gamma=0.9, steps=8000, seed=0
+    )
+    truth, error = monte_carlo(make(), lambda obs, rng: np.float32(rng.normal(0, 0.3, 1)), 1000)
+    assert HIDDEN in " ".join(report.warnings)
+    assert report.episode_return.low - 2 * error < truth < report.episode_return.high + 2 * error
+
+
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode))
 def test_a_vector_environment_as_the_source(mode):
     envs = gym.make_vec("FrozenLake-v1", 3, "sync", {"autoreset_mode": mode}, is_slippery=False)

@@ -78,11 +78,14 @@ def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) 
     if data.actions is not None and data.action is not None and data.actions.n <= 32:
         action = np.eye(data.actions.n)[data.action]
     obs = data.scaled[:, : data.observations[0].size]
-    inputs = [np.ones((len(steps), 1)), data.scaled[steps], action[steps]]
+    later = action[steps].astype(float)
+    inputs = [np.ones((len(steps), 1)), data.scaled[steps], later, later**2]
     left, found = _unexplained(inputs, errors), 0
     for count, lag in enumerate(lags, 1):
         earlier = data.earlier(lag)[0][steps]
-        inputs += [obs[earlier], action[earlier]]
+        # A change of action often has a price, which no sum of the two actions shows.
+        inputs += [obs[earlier], action[earlier], (later - action[earlier]) ** 2]
+        later = action[earlier].astype(float)
         before, left = left, _unexplained(inputs, errors)
         if (before - left > np.maximum(_OF_THE_ERROR * before, _OF_THE_CHANGE)).any():
             found = count

@@ -33,7 +33,7 @@ class MethodResult:
         values: Q, V and the next V, for the doubly robust baseline.
         predicted_behavior: its episode return, or else average reward, before any shift to fit.
         returns: gives those of simulated episodes.
-        prediction_errors: some steps, and the errors in their predicted change of state.
+        prediction_errors: some steps, and the errors in their predicted change and reward.
     """
 
     quantities: dict[str, Measurement]

@@ -25,7 +25,7 @@ class Dynamics:
     Attributes:
         surely_noise: for each number, the share of the residual that no error can explain.
         doubt: the mean size of the rest, in units of the change's spread.
-        errors: some steps, and their residuals in units of the change's spread.
+        errors: some rows of the steps, and their residuals in units of the change's spread.
     """
 
     def __init__(self, steps: Steps, members: list[Layers]) -> None:
@@ -35,7 +35,7 @@ class Dynamics:
         rows = rows[:: 1 + len(rows) // (_POOLED_ROWS + 1)]
         mean, std, _, disagreement = self.predict(steps.pairs[rows])
         residuals = examples.numbers[rows] - mean
-        self.errors = steps.chosen[rows], residuals
+        self.errors = rows, residuals
         z = residuals / std
         explained = _ERROR_PER_DISAGREEMENT * np.mean(disagreement / std**2, axis=0)
         self.surely_noise = np.sqrt(np.clip(1 - explained / (np.mean(z**2, axis=0) + 1e-9), 0, 1))

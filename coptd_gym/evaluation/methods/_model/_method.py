@@ -53,7 +53,7 @@ class ModelMethod(Method):
             )
         totals = {name: target_total(evidence, name) for name in evidence.checks}
         quantities, first = _quantities(totals), next(iter(evidence.checks.values()))
-        dynamics, weights = trials.simulator.dynamics, noise_weights(evidence)
+        weights = noise_weights(evidence)
         simulated = {
             name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
             for name, each in evidence.logged.items()
@@ -68,7 +68,7 @@ class ModelMethod(Method):
             findings=_findings(evidence, quantities),
             predicted_behavior=simulated.get("episode", simulated.get("long_run")),
             returns=_returns(evidence, weights),
-            prediction_errors=dynamics.errors if dynamics else None,
+            prediction_errors=trials.simulator.prediction_errors(),
         )
 
     def _trained(self) -> Trials:

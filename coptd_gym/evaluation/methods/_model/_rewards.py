@@ -25,6 +25,13 @@ class Rewards:
             inputs, self._scale.to_unit(steps.reward[:, None]), np.zeros((len(inputs), 0), np.int32)
         )
 
+    def errors(self, rows: Array) -> Array:
+        """A column, in units of the reward's spread. A step that ends its episode has none."""
+        steps = self._steps
+        inputs = steps.outcome_inputs(steps.pairs[rows], steps.obs[rows], steps.next_obs[rows])
+        missed = (steps.reward[rows] - self.predict(inputs)[0]) * ~steps.terminated[rows]
+        return np.asarray(missed[:, None] / np.where(self.needs_network, self._scale.spread, 1))
+
     def predict(self, inputs: Array) -> tuple[Array, Array]:
         """The mean and the std."""
         if self.layers is None:

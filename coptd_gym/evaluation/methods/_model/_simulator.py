@@ -85,6 +85,13 @@ class Simulator:
             examples, heads, rows[0], rows[1], size.width, size.depth, steps, (self._seed, key)
         )
 
+    def prediction_errors(self) -> tuple[Array, Array] | None:
+        """Some steps of the log, and the errors in their change of state and their reward."""
+        if self.dynamics is None:
+            return None
+        rows, errors = self.dynamics.errors
+        return self.steps.chosen[rows], np.hstack([errors, self.rewards.errors(rows)])
+
     def _rows(self, wanted: Array) -> list[Array]:
         return [each[wanted[each]] for each in (self.steps.training, self.steps.held_out)]
 
