@@ -21,9 +21,10 @@ class Solver:
 
     Systems from chains that mix fast fill in when factorised, but iterate quickly; those from
     chains that mix slowly do the opposite. So large ones are iterated first, then factorised.
+    Those with full rows seldom iterate well, unless the caller knows that they are `damped`.
     """
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, damped: bool = False) -> None:
         matrix = scipy.sparse.csr_array(matrix)
         sizes = abs(matrix).sum(axis=1)
         self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
@@ -32,7 +33,7 @@ class Solver:
         n = matrix.shape[0]
         self._is_thin = matrix.nnz <= _THIN * n
         self._is_dense = not self._is_thin and n <= _MAX_DENSE
-        if n and (n <= _SMALL or self._is_dense):
+        if n and (n <= _SMALL or (self._is_dense and not damped)):
             self._factorise()
 
     def solve(self, b: Array, transposed: bool = False) -> Array:

@@ -12,10 +12,9 @@ from coptd_gym.agents._intake import CHECKPOINT_VERSION, Decay, with_arrays
 def load(path: _storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
     """The agent that `save` wrote, ready to continue exactly.
 
-    >>> import tempfile, coptd_gym as cg
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     cg.TD(cg.OneHot(3), gamma=0.9).save(f"{folder}/agent.npz")
-    ...     load(f"{folder}/agent.npz")
+    >>> import coptd_gym as cg
+    >>> cg.TD(cg.OneHot(3), gamma=0.9).save("agent.npz")
+    >>> load("agent.npz")
     TD(OneHot, gamma=0.9)
 
     Args:

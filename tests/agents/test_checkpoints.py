@@ -22,6 +22,7 @@ STEPS = random_steps(200, streams=(0, 1))
         cg.FeatureTable(np.eye(12) + 1),
         cg.Linear(gym.spaces.Discrete(12)),
         cg.TileCoding([0], [12], 30, 2, max_features=16),
+        cg.TileCoding([0], [12], 2, 16),
         cg.GridAggregation([0], [12], 4),
         cg.KMeansAggregation.fit(np.arange(12), 3, seed=0),
         cg.Fourier([0], [12], 5),
@@ -92,3 +93,13 @@ def test_version_1_checkpoints_still_resume(name):
     resumed.update_many(log[100:])
     fresh = make_agent(name, cg.Binary(12), **({} if name == "LSCOP" else {"lam": 0.5}))
     assert_allclose(resumed.theta, fed(fresh, log).theta, rtol=1e-7)
+
+
+def test_a_released_lscop_on_tiles_goes_on_without_traces(tmp_path):
+    log = cg.Transitions.load(SAMPLES / "transitions_v1.npz")
+    cg.load(SAMPLES / "checkpoint_v1_LSCOP_tiles.npz").save(tmp_path / "again.npz")
+    resumed = cg.load(tmp_path / "again.npz")
+    resumed.update_many(log[100:])
+    one_step = cg.LSCOP(resumed.features, ratio_features=cg.Constant())
+    one_step.update_many(log)
+    assert_allclose(resumed.theta, one_step.theta, rtol=1e-7)

@@ -104,19 +104,43 @@ def test_two_tile_codings_match_monte_carlo_however_the_data_is_cut():
     )
 
 
-def test_tiles_against_a_dense_solve_with_their_imagined_visits():
+def climbing(steps):
     """The behavior stays low on a line, and the target climbs to where the data are thin."""
-    rng, tiles = np.random.default_rng(0), cg.TileCoding([0], [1], 2, 16)
-    action, x = rng.random(3000) < 0.2, [0.0]
+    rng = np.random.default_rng(0)
+    action, cut, x = rng.random(steps) < 0.3, rng.random(steps) < 0.05, [0.0]
     for up in action:
         x.append(0.8 * x[-1] + 0.2 * up)
-    obs, never, rho = np.array(x)[:, None], np.zeros(3000, bool), 5.0 * action
-    agent = cg.LSCOP(tiles, ratio_features=cg.Constant())
-    agent.update_many(cg.Transitions(obs[:-1], action, x[:-1], obs[1:], never, never, rho))
-    phi = np.array([tiles(each) for each in obs])
-    seen, visits = rho @ phi[:-1] > 0, phi[:-1].sum(axis=0)
-    surplus = rho @ (0.99 * phi[1:] - phi[:-1]) - 0.1 * visits
-    prior = np.where(seen, 0.5 + 0.7 * np.maximum(surplus, 0), 1)
-    to_average = np.eye(len(seen)) - visits * seen / (visits @ seen)
-    a = (phi[:-1].T * rho) @ (phi[:-1] - 0.99 * phi[1:]) + prior[:, None] * to_average
-    assert_allclose(agent.theta, np.linalg.solve(a, (phi[:-1].T * rho) @ x[:-1]), rtol=1e-6)
+    obs, ends = np.array(x)[:, None], rng.random(steps) < 0.02
+    rho = np.where(action, 0.6 / 0.3, 0.4 / 0.7)
+    return cg.Transitions(obs[:-1], action, x[:-1], obs[1:], ends, cut, rho)
+
+
+def traces_of(log, phi):
+    e, rows = np.zeros(phi.shape[1]), []
+    for step, x in zip(log, phi, strict=True):
+        rows.append(e := np.where(e > 0.02, e, 0) + x)
+        e = e * 0.99 * min(1, 0.9 * step.rho) * (not (step.terminated or step.truncated))
+    return np.array(rows)
+
+
+@pytest.mark.parametrize("has_traces", [False, True])
+def test_tiles_against_a_dense_solve_with_their_imagined_visits(has_traces):
+    log, tiles = climbing(3000), cg.TileCoding([0], [1], 2, 16)
+    agent = cg.LSCOP(tiles, ratio_features=None if has_traces else cg.Constant())
+    agent.update_many(log)
+    phi, after = (np.array([tiles(x) for x in each]) for each in (log.obs, log.next_obs))
+    change, visits = phi - 0.99 * after * ~log.terminated[:, None], phi.sum(axis=0)
+    e = (traces_of(log, phi) if has_traces else phi).T * log.rho
+    prior = 2 + np.maximum(-log.rho @ change - 0.1 * visits, 0)
+    assert prior.max() > 10
+    a = e @ change + prior[:, None] * (np.eye(len(visits)) - visits / visits.sum())
+    assert_allclose(agent.theta, np.linalg.solve(a, e @ log.reward), rtol=1e-6)
+
+
+def test_each_stream_has_its_own_trace():
+    log, tiles = climbing(2000), cg.TileCoding([0], [1], 2, 16)
+    log.stream = np.arange(2000) // 1000
+    woven = log[np.arange(2000).reshape(2, -1).T.ravel()]
+    agents = [cg.LSCOP(tiles) for _ in range(2)]
+    agents[0].update_many(log)
+    assert_allclose(fed(agents[1], woven).theta, agents[0].theta, rtol=1e-9)

@@ -92,6 +92,10 @@ class BuiltinAgent:
     def value(self, obs: Observation | Observations) -> Any:
         """The target's estimated discounted value.
 
+        >>> import coptd_gym as cg
+        >>> cg.TD(cg.OneHot(3), theta0=[1, 2, 3]).value([0, 2])
+        array([1., 3.])
+
         Args:
             obs: one observation, or a batch.
 
@@ -104,7 +108,20 @@ class BuiltinAgent:
         return self._read(self._features, obs, self._values)
 
     def update(self, transition: Transition) -> None:
-        """Learn from one step. A bad one raises `ValueError`, and changes nothing."""
+        """Learn from one step.
+
+        >>> import coptd_gym as cg
+        >>> agent = cg.TD(cg.OneHot(2), alpha=0.5)
+        >>> agent.update(cg.Transition(0, 1, 4.0, 1, terminated=True, truncated=False, rho=1.0))
+        >>> agent.value(0)
+        2.0
+
+        Args:
+            transition: the step, with its importance ratio.
+
+        Raises:
+            ValueError: for a bad step, which changes nothing.
+        """
         if not isinstance(transition, Transition):
             raise ValueError(
                 f"update takes one Transition, got {type(transition).__name__}. For a log, use "
@@ -114,7 +131,21 @@ class BuiltinAgent:
         self._accept(step, self._admit(step, transition))
 
     def update_many(self, transitions: Transitions) -> None:
-        """Learn from consecutive steps, with the result of one `update` for each."""
+        """Learn from consecutive steps, with the result of one `update` for each.
+
+        >>> import coptd_gym as cg
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> agent = cg.TD(cg.OneHot(16))
+        >>> agent.update_many(log.for_target([0.1, 0.4, 0.4, 0.1]))
+        >>> agent.steps
+        1000
+
+        Args:
+            transitions: a log with `rho`.
+
+        Raises:
+            ValueError: if it has none, or its rows are out of order. Nothing is learned then.
+        """
         if not isinstance(transitions, Transitions):
             raise ValueError(
                 f"update_many takes Transitions, got {type(transitions).__name__}. Stack single "
@@ -142,7 +173,17 @@ class BuiltinAgent:
         self._run(columns, feeds, streams, slots)
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint, atomically. `cg.load(path)` resumes exactly."""
+        """Write a checkpoint, atomically. `cg.load(path)` resumes exactly.
+
+        >>> import coptd_gym as cg
+        >>> cg.TD(cg.OneHot(3)).save("agent.npz")
+
+        Args:
+            path: the file.
+
+        Raises:
+            ValueError: for a subclass of your own, which `cg.load` could not rebuild.
+        """
         self._run_held()
         _checkpoint.save(self, path)
 

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from coptd_gym import _observations, _storage
 from coptd_gym._checks import Array
-from coptd_gym.agents._intake._keys import ARRAYS, KEYS
+from coptd_gym.agents._intake._keys import ARRAYS, KEYS, OPTIONAL
 from coptd_gym.agents._intake._schedules import Decay
 from coptd_gym.features import is_builtin
 
@@ -33,6 +33,7 @@ def with_arrays(state: Any, arrays: dict[str, Array], prefix: str = "") -> Any:
     parts = {
         name: with_arrays(part, arrays, f"{prefix}{name}.")
         for name, part in _parts(state, prefix).items()
+        if name not in OPTIONAL or f"{prefix}{name}.{KEYS[name][0]}" in arrays
     }
     return parts if isinstance(state, dict) else type(state)(*parts.values()) if parts else state
 

@@ -35,7 +35,10 @@ KEYS: dict[str, tuple[str, ...]] = {
     "sample": ("head", "indices", "values", "counts", "shares", "row_of", "slope", "sloped"),
     "flows": ("onward", "stream_indices", "stream_values", "stream_rho", "stream_width"),
     "traces": ("stream_head", "stream_members", "stream_values"),
+    "tile_traces": ("surplus", "stream_head", "stream_members", "stream_values"),
 }
+# A checkpoint of 0.1 lacks these parts. Its agent goes on without them, as it began.
+OPTIONAL = ("tile_traces",)
 # Single arrays, which are saved under their key in the agent's state.
 ARRAYS = (
     *("stream_ended", "data_scale", "stream_followon", "stream_cut", "stream_last"),

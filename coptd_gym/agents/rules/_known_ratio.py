@@ -59,7 +59,18 @@ class KnownRatioTD(EmphasisAgent):
         self._settings["ratio"] = ratio
 
     def ratio(self, obs: Observation | Observations) -> Any:
-        """The given ratio at one observation, or at each of a batch."""
+        """The given state ratio.
+
+        >>> import coptd_gym as cg
+        >>> cg.KnownRatioTD(cg.OneHot(2), ratio=[0.5, 1.5]).ratio(1)
+        1.5
+
+        Args:
+            obs: one observation, or a batch.
+
+        Returns:
+            A float, or an array with an entry for each observation.
+        """
         return self._read(self._lookup, obs, _only_feature)
 
     def _feeds(self, inputs: Inputs) -> dict[str, Feed]:

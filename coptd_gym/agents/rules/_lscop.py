@@ -13,6 +13,7 @@ from coptd_gym.agents._sparse import entries, grown, new_sample, new_sums, sampl
 from coptd_gym.agents.rules import _lscop_solve
 from coptd_gym.agents.rules._lscop_solve import Moments
 from coptd_gym.agents.rules._lscop_sums import Flows, add_flows, add_td_equations
+from coptd_gym.agents.rules._lscop_traces import add_traced_equations, new_tile_traces
 from coptd_gym.features import (
     Features,
     Fourier,
@@ -22,11 +23,13 @@ from coptd_gym.features import (
     is_builtin,
     is_one_hot,
     most_active,
+    spelled_out,
     times,
     valued,
 )
 
 _MAX_EXACT_SUMS = 2**22
+_MAX_EXACT_WORK = 2**12  # a step
 _FIRST_STAGE = 4096
 _PRIOR_STEPS = 200_000  # until there are more, a ratio on tiles is too noisy to weight steps by
 _LEAST_WEIGHT = 1e-9  # so that a state the target never returns to still gets its value
@@ -49,7 +52,7 @@ class LSCOP(BuiltinAgent):
     overlapping, as two tile codings or smooth features are. There each step is weighted by the
     ratio as it was solved when the step count last doubled, which needs far less time and memory.
     That weight is pulled towards 1 by a prior worth 200,000 steps, so on short logs the answer is
-    near off-policy LSTD's.
+    near off-policy LSTD's. On such tiles the value's equations use traces, with λ = 0.9.
 
     Args:
         features: of the value.
@@ -71,10 +74,7 @@ class LSCOP(BuiltinAgent):
             _checks.fits_in_memory(
                 "LSCOP's sums", 512 * most_active(each) ** 2, "Use fewer features."
             )
-        sparse_enough = is_one_hot(features) or is_one_hot(ratio_features)
-        self._staged = n_ratio * n * (n + 1) > (2**62 if sparse_enough else _MAX_EXACT_SUMS)
-        if isinstance(ratio_features, Fourier | RadialBasis) and n > 1 and not sparse_enough:
-            self._staged = True  # all are active at once, so exact sums would cost n³ a step
+        staged = _needs_stages(features, ratio_features)
         shape = (1, most_active(ratio_features))
         previous = np.zeros(shape, np.uint64), np.zeros(shape), np.zeros(1), np.zeros(1, np.int64)
         self._state.update(
@@ -83,19 +83,36 @@ class LSCOP(BuiltinAgent):
             value_moments=Moments(*(np.zeros(n) for _ in range(3))),
             flow_sums=new_sums(),
             td_sums=new_sums(),
-            stage_weights=np.zeros(n_ratio if self._staged else 0),
+            stage_weights=np.zeros(n_ratio if staged else 0),
             summed=np.zeros(1, np.int64),
         )
         if not is_one_hot(ratio_features):
             self._state["sample"] = new_sample(ratio_features, counts_states=False)
+        if staged and _unit(features) and not is_one_hot(features):
+            self._state["tile_traces"] = new_tile_traces(n)
         self._solved: dict[str, Array] = {}
+
+    @property
+    def _staged(self) -> bool:
+        return len(self._state["stage_weights"]) > 0  # so that a checkpoint keeps its way
 
     @property
     def ratio_features(self) -> Features:
         return self._ratio_features
 
     def ratio(self, obs: Observation | Observations) -> Any:
-        """The estimated state ratio d_π / d_μ at one observation, or at each of a batch."""
+        """The estimated state ratio d_π / d_μ.
+
+        >>> import coptd_gym as cg
+        >>> cg.LSCOP(cg.OneHot(3)).ratio(0)  # before any step
+        1.0
+
+        Args:
+            obs: one observation, or a batch.
+
+        Returns:
+            A float, or an array with an entry for each observation.
+        """
         return self._read(self._ratio_features, obs, self._ratios)
 
     def _ratios(self, rows: SparseRows) -> Array:
@@ -119,13 +136,22 @@ class LSCOP(BuiltinAgent):
                 stop, weights = min(stop, start + stage_end - summed), self._stage_ratios(x, summed)
             flow_arguments = (x, state["flows"], state["ratio_moments"], state.get("sample"))
             self._sum(add_flows, "flow_sums", start, stop, block, *flow_arguments)
-            td_arguments = (weights, phi, inputs["next_phi"], self._gamma, state["value_moments"])
-            self._sum(add_td_equations, "td_sums", start, stop, block, *td_arguments)
+            self._sum_td_equations(start, stop, block, weights, phi, inputs["next_phi"])
             state["summed"][0] += stop - start
             if self._staged and state["summed"][0] == stage_end:
                 state["stage_weights"] = self._solve_ratio(_PRIOR_STEPS / stage_end)
             start = stop
         return -1
+
+    def _sum_td_equations(
+        self, start: int, stop: int, block: Block, weights: SparseRows, *phis: SparseRows
+    ) -> None:
+        span, traces = ("td_sums", start, stop, block), self._state.get("tile_traces")
+        shared = (*phis, self._gamma, self._state["value_moments"])
+        if traces is None:
+            self._sum(add_td_equations, *span, weights, *shared)
+        else:
+            self._sum(add_traced_equations, *span, spelled_out(weights)[1].ravel(), *shared, traces)
 
     def _sum(self, add_steps: Any, name: str, start: int, stop: int, *arguments: Any) -> None:
         while (start := add_steps(*arguments, self._state[name], start, stop)) < stop:
@@ -171,10 +197,29 @@ class LSCOP(BuiltinAgent):
                 ]
             a = _matrix(totals[j < n], i[j < n], j[j < n], n)
             b = np.bincount(i[j == n], totals[j == n], n).astype(float)
+            traces = self._state.get("tile_traces")
             self._solved["theta"] = _lscop_solve.value_weights(
-                a, b, self._state["value_moments"], _unit(features), is_one_hot(features)
+                a,
+                b,
+                self._state["value_moments"],
+                _unit(features),
+                is_one_hot(features),
+                None if traces is None else traces.surplus,
             )
         return self._solved["theta"].copy()
+
+
+def _needs_stages(features: Features, ratio_features: Features) -> bool:
+    """Whether a sum for each ratio feature and pair of value features would cost too much."""
+    n = features.n_features
+    size = ratio_features.n_features * n * (n + 1)
+    if is_one_hot(features) or is_one_hot(ratio_features):
+        return size > 2**62  # their keys would overflow
+    if isinstance(ratio_features, Fourier | RadialBasis) and n > 1:
+        return True  # all are active at once
+    is_tiled = all(isinstance(each, TileCoding) for each in (features, ratio_features))
+    work = most_active(ratio_features) * most_active(features) ** 2
+    return size > _MAX_EXACT_SUMS or (is_tiled and work >= _MAX_EXACT_WORK)
 
 
 def _matrix(totals: Array, rows: Array, columns: Array, n: int) -> Any:

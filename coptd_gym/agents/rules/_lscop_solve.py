@@ -9,7 +9,7 @@ from coptd_gym import _linalg
 from coptd_gym._checks import Array
 
 _LEAST_RIDGE = 1e-11
-_TILE_PRIOR, _PER_SURPLUS = 0.5, 0.7  # imagined visits
+_TILE_PRIOR = 2.0  # imagined visits
 _USUAL_SURPLUS = 0.1  # of the real ones
 _NEGATIVE_MASS = 0.02
 
@@ -52,7 +52,7 @@ def linear_ratio(
             seen
         ]
         system = balance[seen][:, seen] + scipy.sparse.diags_array(leak)
-        solved = _linalg.Solver(system).solve(moments.totals[seen])
+        solved = _linalg.Solver(system, damped=restart > 0).solve(moments.totals[seen])
         mean = solved @ moments.totals[seen] / steps
         if mean != 0:
             w[seen] = solved / mean
@@ -77,17 +77,21 @@ def mostly_positive(w: Array, sample: Any) -> Array:
     return np.asarray(kept * w + (1 - kept) * one)
 
 
-def value_weights(a: Any, b: Array, moments: Moments, unit: float, one_hot: bool) -> Array:
+def value_weights(
+    a: Any, b: Array, moments: Moments, unit: float, one_hot: bool, surplus: Array | None
+) -> Array:
     """Solve A θ = b. Features with little or no data lean towards the average value.
 
     With every weight at `unit` the value is 1 everywhere; it is 0 if no such weight is known.
+    `surplus` is Σ ρ (γφ′ − φ), where traces keep A from showing it.
     """
     prior = np.zeros(len(b)) if one_hot else moments.fading_prior()
     if unit and not one_hot:
         # A tile that the target enters more often than the data leave it mostly bootstraps from
-        # itself, which can make A singular. Imagined visits make up for a part of that surplus.
-        surplus = -unit * a.sum(axis=0) - _USUAL_SURPLUS * moments.totals
-        prior = _TILE_PRIOR + _PER_SURPLUS * np.maximum(surplus, 0)
+        # itself, which can make A singular. Imagined visits make up for most of that surplus.
+        surplus = -unit * a.sum(axis=0) if surplus is None else surplus
+        excess = np.maximum(surplus - _USUAL_SURPLUS * moments.totals, 0)
+        prior = _TILE_PRIOR + excess
     size = abs(a).sum(axis=1)
     known = np.flatnonzero((size > 0) | (b != 0))
     theta = np.zeros(len(b))

@@ -21,7 +21,7 @@ class Flows(NamedTuple):
 
 
 @helper
-def _count(moments: Moments, rows: SparseRows, t: int) -> None:
+def count_features(moments: Moments, rows: SparseRows, t: int) -> None:
     for j in range(width(rows)):
         i, x = entry(rows, t, j)
         moments.counts[i] += x != 0
@@ -52,7 +52,7 @@ def add_flows(
         before = flows.stream_width[slot]
         if not has_room(sums, before * (before + width(x))):
             return t
-        _count(moments, x, t)
+        count_features(moments, x, t)
         if sample is not None:
             remember(sample, x, t)
         for p in range(before):
@@ -95,7 +95,7 @@ def add_td_equations(
     for t in range(start, stop):
         if not has_room(sums, width(x) * width(phi) * (width(phi) + width(next_phi) + 1)):
             return t
-        _count(moments, phi, t)
+        count_features(moments, phi, t)
         next_gamma = 0.0 if steps.terminated[t] else gamma
         for p in range(width(x)):
             k, share = entry(x, t, p)

@@ -30,7 +30,21 @@ class RatioAgent(EmphasisAgent):
         return self._ratio_features
 
     def ratio(self, obs: Observation | Observations) -> Any:
-        """The estimated state ratio d_π / d_μ at one observation, or at each of a batch."""
+        """The estimated state ratio d_π / d_μ.
+
+        >>> import coptd_gym as cg
+        >>> cg.COPTD(cg.OneHot(3)).ratio([0, 2])  # before any step
+        array([1., 1.])
+
+        Args:
+            obs: one observation, or a batch.
+
+        Returns:
+            A float, or an array with an entry for each observation.
+
+        Raises:
+            DivergenceError: if the weights blew up.
+        """
         return self._read(self._ratio_features, obs, self._ratios)
 
     def _ratios(self, rows: SparseRows) -> Array:
