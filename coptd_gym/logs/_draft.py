@@ -11,12 +11,12 @@ from coptd_gym.logs._runs import Runs, stream_order
 
 
 class Draft:
-    """The caller's arrays are never written to: a change replaces a column.
+    """The caller's arrays are never written to: the first change to a column copies it.
 
     Attributes:
         rows: where each step stood in the log as it was given.
         unknown: the steps whose `next_obs` is only a stand-in.
-        is_shifted: whether `next_obs` was made from the next row's `obs`.
+        is_shifted: whether the reader made `next_obs`, from the next row's `obs`.
     """
 
     obs: Array
@@ -42,6 +42,7 @@ class Draft:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.is_changed = False
+        self._own = {"next_obs"} if is_shifted else set()
         vars(self).update(columns)
         if (order := stream_order(self.stream)) is not None:
             self.keep(order)
@@ -57,7 +58,7 @@ class Draft:
         return np.append(_columns.jumps(self.obs, self.next_obs), True)
 
     def set(self, name: str, rows: Array, value: Any) -> None:
-        column = getattr(self, name).copy()
+        column = getattr(self, name) if name in self._own else getattr(self, name).copy()
         column[rows] = value
         self._replace({name: column})
 
@@ -84,6 +85,7 @@ class Draft:
 
     def _replace(self, columns: dict[str, Array]) -> None:
         vars(self).update(columns, is_changed=True)
+        self._own.update(columns)
         vars(self).pop("runs", None)
         if "next_obs" in columns:
             vars(self).pop("jumps", None)

@@ -1,5 +1,7 @@
 """Time limits: those that were not marked, those marked as terminations, and false ones."""
 
+import functools
+
 import numpy as np
 import scipy
 
@@ -24,8 +26,8 @@ def mark_unmarked_timeouts(draft: Draft) -> None:
     if not (breaks.any() or (draft.is_shifted and not draft.truncated.any())):
         return
     begins = np.flatnonzero(runs.after_end | runs.new_stream)
-    age = np.arange(1, len(goes_on) + 1) - np.repeat(begins, np.diff(begins, append=len(goes_on)))
     if is_certain := bool(breaks.any()):
+        age = _ages(begins, len(goes_on))
         limit = int(np.gcd.reduce(age[breaks]))
         due = goes_on & (age % limit == 0)
         # A reset can land where the step would have, so a few of those due may show no jump.
@@ -38,9 +40,9 @@ def mark_unmarked_timeouts(draft: Draft) -> None:
         if not _resemble_resets(draft, np.flatnonzero(breaks) + 1):
             return
     else:
-        if not (limit := _period_of_leaps(draft, goes_on, age) or 0):
+        if not (limit := _period_of_leaps(draft, goes_on[:_SCANNED], begins) or 0):
             return
-        due = goes_on & (age % limit == 0)
+        due = goes_on & (_ages(begins, len(goes_on)) % limit == 0)
         draft.set("unknown", due, True)
     draft.set("truncated", due, True)
     draft.tell(
@@ -48,6 +50,12 @@ def mark_unmarked_timeouts(draft: Draft) -> None:
         f"be a time limit, and {due.sum():,} episodes were ended there.",
         is_certain or limit == draft.time_limit,
     )
+
+
+def _ages(begins: Array, count: int) -> Array:
+    """For each of the first `count` rows, the steps so far since the last of `begins`."""
+    begins = begins[begins < count]
+    return np.arange(1, count + 1) - np.repeat(begins, np.diff(begins, append=count))
 
 
 def _resemble_resets(draft: Draft, rows: Array) -> bool:
@@ -61,21 +69,24 @@ def _resemble_resets(draft: Draft, rows: Array) -> bool:
     return bool(inside.all(axis=1).mean() > 0.8)
 
 
-def _period_of_leaps(draft: Draft, goes_on: Array, age: Array) -> int | None:
+def _period_of_leaps(draft: Draft, goes_on: Array, begins: Array) -> int | None:
     """With no `next_obs` to contradict the next row, a reset shows only as an unusual step."""
-    rows = np.flatnonzero(goes_on[:_SCANNED])
+    rows = np.flatnonzero(goes_on)
     if len(rows) < 20:
         return None
-    here, there = flat(draft.obs, rows), flat(draft.next_obs, rows)
-    sizes = (np.abs(there - here) / spread_of(draft.obs)).max(axis=1)
-    signs = [sizes > 2 * np.quantile(sizes, 0.75)]
+    here, there = (flat(each, slice(len(goes_on))) for each in (draft.obs, draft.next_obs))
+    # NumPy is slow along short rows, so this goes entry by entry.
+    moves = zip(here.T, there.T, spread_of(draft.obs), strict=True)
+    sizes = functools.reduce(np.maximum, (np.abs(new - old) / unit for old, new, unit in moves))
+    signs = [sizes[rows] > 2 * np.quantile(sizes[rows], 0.75)]
     if is_discrete(draft.obs):
         starts = flat(draft.obs, thinned(draft.runs.firsts))
-        codes = _columns.numbered(np.concatenate([there, starts]))
+        codes = _columns.numbered(np.concatenate([there[rows], starts]))
         signs.append(np.isin(codes[: len(rows)], codes[len(rows) :]))
-    seen = np.bincount(age[rows])
+    age = _ages(begins, len(goes_on))[rows]
+    seen = np.bincount(age)
     for sign, needed in zip(signs, (0.6, 1.0), strict=False):
-        hits = np.bincount(age[rows], sign)
+        hits = np.bincount(age, sign)
         for limit in range(2, min(len(seen), _LONGEST_SCANNED)):
             count, found = seen[limit::limit].sum(), hits[limit::limit].sum()
             if count < _LEAST or found < needed * count:
@@ -119,8 +130,8 @@ def _observation_tells(steps: Steps, rows: Array) -> bool:
     """Whether what these steps see, or where they lead, marks them as last steps."""
     going_on, rows = thinned(np.flatnonzero(~steps.terminated), 100_000), thinned(rows)
     last, others = flat(steps.obs, rows), flat(steps.obs, going_on)
-    has_own_value = (np.ptp(last, axis=0) == 0) & ~(others == last[0]).any(axis=0)
-    if len(rows) > 1 and has_own_value.any():
+    fixed = np.ptp(last, axis=0) == 0
+    if len(rows) > 1 and not (others[:, fixed] == last[0, fixed]).any(axis=0).all():
         return True
     if not is_discrete(steps.obs):
         return False

@@ -69,8 +69,8 @@ def _from_nearest_steps(draft: Draft, rows: Array, donors: Array) -> Array:
         parts = (flat(each, steps) / spread_of(each) for each in (draft.action, draft.obs))
         return np.hstack([part[:, :_MAX_ENTRIES] for part in parts])
 
-    tree = scipy.spatial.KDTree(described(donors), balanced_tree=False)
-    nearest = donors[tree.query(described(rows), eps=0.5)[1]]
+    tree = scipy.spatial.KDTree(described(donors), 32, balanced_tree=False, compact_nodes=False)
+    nearest = donors[tree.query(described(rows), eps=2)[1]]
     here, there = flat(draft.obs, nearest), flat(draft.next_obs, nearest)
     # Numbers move as the similar step's did; categories become what it led to.
     is_whole = ~(flat(draft.obs, donors[:1000]) % 1).any(axis=0)

@@ -61,8 +61,8 @@ def episode_numbers(log: Steps) -> Array:
 
 
 def flat(column: Array, rows: Array | slice = slice(None)) -> Array:
-    chosen = column[rows]
-    return chosen.reshape(len(chosen), int(np.prod(column.shape[1:]))).astype(float)
+    chosen = column[rows] if isinstance(rows, slice) else column.take(rows, axis=0)
+    return np.asarray(chosen.reshape(len(chosen), int(np.prod(column.shape[1:]))), float)
 
 
 def thinned(rows: Array, most: int = 20_000) -> Array:

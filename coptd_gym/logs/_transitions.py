@@ -97,7 +97,10 @@ class Transitions:
     ) -> None:
         steps = len(_columns.numbers("reward", reward))
         first = np.zeros(steps, bool) if first is None else first
-        stream = np.full(steps, stream or 0) if stream is None or np.isscalar(stream) else stream
+        if stream is None:
+            stream = np.zeros(steps, np.int64)
+        elif np.isscalar(stream):
+            stream = np.full(steps, stream)
         given = (obs, action, reward, next_obs, terminated, truncated, rho, first, stream)
         columns = dict(zip(_COLUMNS, (*given, behavior_prob), strict=True))
         self.rho = self.behavior_prob = None
@@ -114,7 +117,19 @@ class Transitions:
 
     @classmethod
     def from_steps(cls, steps: Iterable[Transition]) -> Self:
-        """Stack single steps, such as a wrapper delivered."""
+        """Stack single steps, such as a wrapper delivered.
+
+        >>> import coptd_gym as cg
+        >>> step = cg.Transition(0, 1, 4.0, 1, terminated=True, truncated=False, rho=1.0)
+        >>> cg.Transitions.from_steps([step, step]).reward
+        array([4., 4.])
+
+        Args:
+            steps: in the order in which they happened.
+
+        Raises:
+            ValueError: if there are none, or one holds an impossible value.
+        """
         steps = list(steps)
         columns = [list(column) for column in zip(*steps, strict=True)] or [[]] * len(
             Transition._fields
@@ -126,6 +141,11 @@ class Transitions:
 
     def for_target(self, target: PolicyLike, behavior: PolicyLike | None = None) -> Self:
         """A copy whose `rho` is the importance ratio for `target`.
+
+        >>> import coptd_gym as cg, numpy as np
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> np.unique(log.for_target([0.1, 0.4, 0.4, 0.1]).rho)
+        array([0.4, 1.6])
 
         Args:
             target: the policy to judge.
@@ -140,6 +160,12 @@ class Transitions:
 
     def split(self, fraction: float = 0.5, seed: int | None = None) -> tuple[Self, Self]:
         """Two logs of whole episodes: choose a policy on one, and judge it on the other.
+
+        >>> import coptd_gym as cg
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> choosing, judging = log.split(0.5, seed=0)
+        >>> len(choosing) + len(judging)
+        1000
 
         Args:
             fraction: the share of the episodes that goes into the first.
@@ -161,18 +187,42 @@ class Transitions:
         return log[chosen], log[~chosen]
 
     def to_frame(self) -> "polars.DataFrame":
-        """The steps as a Polars frame, which `read_log` reads back."""
+        """The steps as a Polars frame, which `read_log` reads back.
+
+        >>> import coptd_gym as cg
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> log.to_frame().write_parquet("log.parquet")
+        """
         return to_frame(self)
 
     def save(self, path: _storage.PathLike) -> None:
-        """Write a versioned .npz file, atomically."""
+        """Write a versioned .npz file, atomically.
+
+        >>> import coptd_gym as cg
+        >>> cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0).save("log.npz")
+
+        Args:
+            path: the file.
+        """
         content = {name: _observations.space_to_json(getattr(self, name)) for name in _SPACES}
         content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
         _storage.write_archive(path, "transitions", _FORMAT_VERSION, content, self._columns())
 
     @classmethod
     def load(cls, path: _storage.PathLike) -> Self:
-        """Read what `save` wrote. A file that is cut, changed or foreign raises `ValueError`."""
+        """Read what `save` wrote.
+
+        >>> import coptd_gym as cg
+        >>> cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0).save("log.npz")
+        >>> len(cg.Transitions.load("log.npz"))
+        1000
+
+        Args:
+            path: the file.
+
+        Raises:
+            ValueError: if it is cut, changed, foreign or from a newer release.
+        """
         content, columns = _storage.read_archive(path, "transitions", _FORMAT_VERSION)
         described = {name: _observations.space_from_json(content[name]) for name in _SPACES}
         fields: dict[str, Any] = {**columns, **content, **described}

@@ -51,15 +51,15 @@ def steps_of(
     if next_obs is None:
         unknown = np.append((opens | first)[1:], True) | terminated | truncated
         next_obs = np.concatenate([obs[1:], obs[:1]])
+        _stand_in(next_obs, obs, unknown)
     else:
         unknown = _missing(
             sheet, roles["next_obs"], next_obs, terminated | truncated | np.append(first[1:], True)
         )
-    if unknown.any():
-        next_obs = next_obs.copy()
-        next_obs[unknown] = obs[unknown]
-        if obs.dtype.kind != "f" and not (next_obs % 1).any():
-            next_obs = next_obs.astype(obs.dtype)
+        if unknown.any():
+            _stand_in(next_obs := next_obs.copy(), obs, unknown)
+            if obs.dtype.kind != "f" and not (next_obs % 1).any():
+                next_obs = next_obs.astype(obs.dtype)
     fields = {
         "obs": obs,
         "action": action,
@@ -75,6 +75,11 @@ def steps_of(
         "action_space": action_space,
     }
     return fields, unknown
+
+
+def _stand_in(next_obs: Array, obs: Array, unknown: Array) -> None:
+    rows = np.flatnonzero(unknown)  # far quicker than a mask, where rows hold vectors
+    next_obs[rows] = obs[rows]
 
 
 def _end_flags(
