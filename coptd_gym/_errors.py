@@ -2,7 +2,13 @@
 
 
 class SupportError(ValueError):
-    """The target takes an action that the behavior never does, so no data can speak for it."""
+    """The target takes an action that the behavior never does, so no data can speak for it.
+
+    >>> import coptd_gym as cg
+    >>> cg.evaluate("FrozenLake-v1", cg.Uniform(), [0.5, 0.5, 0, 0])  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    coptd_gym._errors.SupportError: ...
+    """
 
 
 class DivergenceError(RuntimeError):

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import gymnasium as gym
 import pytest
 from helpers import ROOT, examples, run_examples
 
@@ -49,15 +50,26 @@ def test_links_outside_the_manual_lead_somewhere():
                 assert anchor in [each.lower().replace(" ", "-") for each in headings], anchor
 
 
+def with_its_methods(thing):
+    """But for those of an environment, which are Gymnasium's."""
+    if not inspect.isclass(thing) or (issubclass(thing, gym.Env) and "envs" in thing.__module__):
+        return [thing] * (inspect.isfunction(thing) or inspect.isclass(thing))
+    return [thing] + [
+        method
+        for name, method in inspect.getmembers(thing, inspect.isroutine)
+        if name[0] != "_" and str(getattr(method, "__module__", "")).startswith("coptd_gym")
+    ]
+
+
 @pytest.mark.parametrize("package", ["", ".exact", ".envs", ".experiments"])
 def test_every_export_is_documented_and_in_the_reference(package):
     module = importlib.import_module(f"coptd_gym{package}")
     for name in module.__all__:
         thing, path = getattr(module, name), f"{module.__name__}.{name}"
         assert {path, module.__name__, f"coptd_gym.{name}"} & set(REFERENCE), path
-        if (inspect.isfunction(thing) or inspect.isclass(thing)) and not name.endswith(
-            ("Error", "Warning")
-        ):
-            assert ">>>" in thing.__doc__, path
-            takes = [] if name == "Agent" else inspect.signature(thing).parameters
-            assert all(f"{key}:" in thing.__doc__ for key in takes if key[0] != "_"), path
+        if name == "Agent" or name.endswith(("Error", "Warning")):
+            continue
+        for each in with_its_methods(thing):
+            text, takes = inspect.getdoc(each), set(inspect.signature(each).parameters) - {"self"}
+            assert ">>>" in text, each
+            assert all(f"{key}:" in text for key in takes if key[0] != "_"), each

@@ -20,12 +20,26 @@ _MOST_TORQUE = 2.0
 
 
 def old_actor(obs: ArrayLike) -> NDArray[np.float32]:
-    """The torque after 5,000 steps of training, at one observation or at each of a batch."""
+    """The torque after 5,000 steps of training, at one observation or at each of a batch.
+
+    >>> old_actor([1.0, 0.0, 0.0]).shape
+    (1,)
+
+    Args:
+        obs: Pendulum's three numbers, or rows of them.
+    """
     return _torque("old", obs)
 
 
 def new_actor(obs: ArrayLike) -> NDArray[np.float32]:
-    """The torque after 9,000 steps of training, at one observation or at each of a batch."""
+    """The torque after 9,000 steps of training, at one observation or at each of a batch.
+
+    >>> new_actor([1.0, 0.0, 0.0]).shape
+    (1,)
+
+    Args:
+        obs: Pendulum's three numbers, or rows of them.
+    """
     return _torque("new", obs)
 
 

@@ -73,7 +73,17 @@ class AgentSpec:
 
     @classmethod
     def from_file(cls, path: _storage.PathLike) -> Self:
-        """Read a TOML file, or the shipped example of that name."""
+        """Read a TOML file, or the shipped example of that name.
+
+        >>> AgentSpec.from_file("agents/lscop.toml").agent
+        'lscop'
+
+        Args:
+            path: the file, or a name from `coptd list`.
+
+        Raises:
+            ValueError: if a key is missing or unknown.
+        """
         path = _files.located(path)
         content = _files.read_toml(path, ["agent", "settings", "grid", "name"])
         if "agent" not in content:
@@ -99,12 +109,28 @@ class AgentSpec:
         raise ValueError(f"{self._where}: unknown agent {self.agent!r}. Did you mean {hint!r}?")
 
     def combinations(self) -> list[dict[str, Any]]:
-        """The settings at each point of the grid."""
+        """The settings at each point of the grid.
+
+        >>> AgentSpec("td", grid={"lam": [0, 0.9]}).combinations()
+        [{'lam': 0}, {'lam': 0.9}]
+        """
         points = itertools.product(*self.grid.values())
         return [self.settings | dict(zip(self.grid, point, strict=True)) for point in points]
 
     def build(self, problem: Problem, settings: dict[str, Any] | None = None) -> Any:
-        """A new agent for a problem, which supplies what the settings leave open."""
+        """A new agent for a problem, which supplies what the settings leave open.
+
+        >>> problem = Problem.from_file("envs/frozen_lake.toml")
+        >>> AgentSpec("etd").build(problem).features.n_features
+        16
+
+        Args:
+            problem: gives the features and the discount.
+            settings: one of `combinations()`; by default, the agent's own settings.
+
+        Raises:
+            ValueError: for a setting that the agent refuses.
+        """
         kind, options = self._kind(), dict(self.settings if settings is None else settings)
         takes = _files.keywords_of(kind)
         features = problem.build_features(options.pop("features", problem.features))

@@ -84,7 +84,17 @@ class Problem:
 
     @classmethod
     def from_file(cls, path: _storage.PathLike) -> Self:
-        """Read a TOML file, or the shipped example of that name."""
+        """Read a TOML file, or the shipped example of that name.
+
+        >>> Problem.from_file("envs/frozen_lake.toml").env
+        'FrozenLake-v1'
+
+        Args:
+            path: the file, or a name from `coptd list`.
+
+        Raises:
+            ValueError: if a key is missing or unknown.
+        """
         path = _files.located(path)
         keys = [field.name for field in dataclasses.fields(cls) if field.name != "path"]
         content = _files.read_toml(path, keys)
@@ -101,7 +111,14 @@ class Problem:
         return f"{self.path}, {key}" if self.path else key
 
     def make_env(self, render_mode: str | None = None) -> Env:
-        """A new environment."""
+        """A new environment.
+
+        >>> Problem.from_file("envs/frozen_lake.toml").make_env().action_space
+        Discrete(4)
+
+        Args:
+            render_mode: as for `gymnasium.make`.
+        """
         options = dict(self.env_options)
         if ":" in self.env:  # Gymnasium would not look in the problem's folder
             with contextlib.suppress(ImportError):
@@ -114,14 +131,30 @@ class Problem:
         return make_env(self.env, max_episode_steps=self.max_episode_steps, **options)
 
     def policy(self, role: str) -> PolicyLike:
-        """The "behavior" or the "target"."""
+        """One of the problem's two policies.
+
+        >>> target = Problem.from_file("envs/frozen_lake.toml").policy("target")
+
+        Args:
+            role: "behavior" or "target".
+
+        Raises:
+            ValueError: if the problem has no such policy.
+        """
         spec = getattr(self, _checks.choice("role", role, ("behavior", "target")))
         if spec is None:
             raise ValueError(f"The {role} policy is missing. Give --{role}, such as uniform.")
         return build_policy(spec, self._where(role), self._folder)
 
     def collect(self, seed: int | None) -> Transitions:
-        """One run of the behavior, with ρ for the target."""
+        """One run of the behavior, with ρ for the target.
+
+        >>> len(Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500).collect(seed=0))
+        500
+
+        Args:
+            seed: of the environment and the behavior.
+        """
         behavior = self.policy("behavior")
         return self._run(behavior, self.steps, seed).for_target(self.policy("target"), behavior)
 
@@ -130,7 +163,17 @@ class Problem:
             return collect(env, policy, steps, seed)
 
     def build_features(self, spec: FeatureSpec) -> Features:
-        """The features that a name or table stands for. Equal ones are built once."""
+        """The features that a name or table stands for. Equal ones are built once.
+
+        >>> Problem.from_file("envs/frozen_lake.toml").build_features("constant").n_features
+        1
+
+        Args:
+            spec: as under `features` in a problem file.
+
+        Raises:
+            ValueError: for an unknown name or key.
+        """
         if repr(spec) not in self._built:
             with self.make_env() as env:
                 builder = FeatureBuilder(env.observation_space, lambda: self._sample, self._folder)

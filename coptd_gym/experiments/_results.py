@@ -34,8 +34,11 @@ class Curves(NamedTuple):
 class SweepResult:
     """Every setting's curves. The first half of the seeds choose; the second half report.
 
-    >>> result = sweep(problem, agents, "results")  # doctest: +SKIP
-    >>> result.summary()[0]["error"]  # doctest: +SKIP
+    >>> from coptd_gym.experiments import AgentSpec, Problem, sweep
+    >>> problem = Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500)
+    >>> result = sweep(problem, [AgentSpec("td")], "results", seeds=4, workers=1)
+    >>> result.error, len(result.curves)
+    ('value', 1)
 
     Attributes:
         problem: its name.
@@ -55,7 +58,14 @@ class SweepResult:
         return slice(len(self.curves[0].errors) // 2, None)
 
     def best(self) -> dict[str, Curves]:
-        """Each agent's setting with the least mean final error on the choosing seeds."""
+        """Each agent's setting with the least mean final error on the choosing seeds.
+
+        >>> from coptd_gym.experiments import AgentSpec, Problem, sweep
+        >>> problem = Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500)
+        >>> result = sweep(problem, [AgentSpec("td")], "results", seeds=4, workers=1)
+        >>> list(result.best())
+        ['TD']
+        """
         chosen: dict[str, Curves] = {}
         choosing = slice(self.reporting_seeds.start)
         for each in self.curves:
@@ -66,6 +76,12 @@ class SweepResult:
 
     def summary(self) -> list[dict[str, Any]]:
         """Each agent's chosen setting, and its final error on the reporting seeds.
+
+        >>> from coptd_gym.experiments import AgentSpec, Problem, sweep
+        >>> problem = Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500)
+        >>> result = sweep(problem, [AgentSpec("td")], "results", seeds=4, workers=1)
+        >>> result.summary()[0]["seeds"]
+        2
 
         If any of those runs diverged, the error is None: a mean over the rest would flatter it.
         """
@@ -89,12 +105,30 @@ class SweepResult:
         return rows
 
     def save(self, out: _storage.PathLike) -> None:
-        """Write results.csv, with a row for each reading, and summary.csv."""
+        """Write results.csv, with a row for each reading, and summary.csv.
+
+        >>> from coptd_gym.experiments import AgentSpec, Problem, sweep
+        >>> problem = Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500)
+        >>> result = sweep(problem, [AgentSpec("td")], "results", seeds=4, workers=1)
+        >>> result.save(".")
+
+        Args:
+            out: a folder that exists.
+        """
         _write_csv(Path(out, "results.csv"), self._rows())
         _write_csv(Path(out, "summary.csv"), self.summary())
 
     def plot(self, out: _storage.PathLike) -> None:
-        """Write learning_curves.png and, if anything was swept, sensitivity.png."""
+        """Write learning_curves.png and, if anything was swept, sensitivity.png.
+
+        >>> from coptd_gym.experiments import AgentSpec, Problem, sweep
+        >>> problem = Problem("FrozenLake-v1", "uniform", "0.1,0.4,0.4,0.1", steps=500)
+        >>> result = sweep(problem, [AgentSpec("td")], "results", seeds=4, workers=1)
+        >>> result.plot(".")
+
+        Args:
+            out: a folder that exists.
+        """
         from coptd_gym.experiments import _sweep_plots
 
         _sweep_plots.save_all(self, Path(out))

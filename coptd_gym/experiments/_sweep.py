@@ -42,8 +42,10 @@ def sweep(
     Each seed's trajectory is collected once and replayed through every setting. Finished runs are
     kept in `out/runs` and reused only for the same problem, setting, seed and code.
 
-    >>> problem = Problem("FrozenLake-v1", "uniform", [0.1, 0.4, 0.4, 0.1])
-    >>> sweep(problem, [AgentSpec("etd", grid={"beta": [0.5, 0.9]})], "results")  # doctest: +SKIP
+    >>> problem = Problem("FrozenLake-v1", "uniform", [0.1, 0.4, 0.4, 0.1], steps=500)
+    >>> etd = AgentSpec("etd", grid={"beta": [0.5, 0.9]})
+    >>> len(sweep(problem, [etd], "results", seeds=2, workers=1).curves)
+    2
 
     Args:
         problem: the environment, policies and features.

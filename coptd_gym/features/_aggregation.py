@@ -80,6 +80,10 @@ class KMeansAggregation(BuiltinFeatures):
     ) -> Self:
         """Place the centres by k-means, on a sample scaled by its standard deviation.
 
+        >>> import coptd_gym as cg
+        >>> cg.KMeansAggregation.fit([[0.0], [0.1], [5.0], [5.1]], 2, seed=0).n_features
+        2
+
         Args:
             observations: the sample.
             n_clusters: how many centres.

@@ -52,7 +52,18 @@ class Features:
         return np.bincount(indices[0], values[0], self.n_features)
 
     def encode(self, observations: Any) -> SparseRows:
-        """The active features of a batch of observations."""
+        """The active features of a batch of observations.
+
+        >>> import coptd_gym as cg
+        >>> cg.OneHot(5).encode([3, 1]).indices.tolist()
+        [3, 1]
+
+        Args:
+            observations: a row for each.
+
+        Raises:
+            ValueError: if an observation is not finite, or does not suit these features.
+        """
         size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
         starts = range(0, max(len(observations), 1), size)
         dense = (self._checked_matrix(observations[start : start + size]) for start in starts)

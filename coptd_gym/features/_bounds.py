@@ -79,10 +79,37 @@ class BoundedFeatures(BuiltinFeatures):
     def from_space(
         cls, space: Space, *args: Any, sample: Observations | None = None, **options: Any
     ) -> Self:
-        """Cover a space. Bounds that it leaves open are fitted to `sample`."""
+        """Cover a space. Bounds that it leaves open are fitted to `sample`.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> cg.TileCoding.from_space(gym.spaces.Box(0, 1, (2,)), tiles=4, tilings=2).n_features
+        50
+
+        Args:
+            space: the observation space.
+            *args: the constructor's arguments after `high`.
+            sample: a batch of observations.
+            **options: the constructor's, by name.
+
+        Raises:
+            ValueError: if a bound is open and there is no sample.
+        """
         return cls(*space_bounds(space, sample), *args, **options)
 
     @classmethod
     def fit(cls, observations: Observations, *args: Any, **options: Any) -> Self:
-        """Cover a sample of observations, less the outermost 0.1% at each end."""
+        """Cover a sample of observations, less the outermost 0.1% at each end.
+
+        >>> import coptd_gym as cg
+        >>> cg.TileCoding.fit([[0.0, -2.0], [1.0, 2.0]], tiles=4).high
+        array([1., 2.])
+
+        Args:
+            observations: the sample.
+            *args: the constructor's arguments after `high`.
+            **options: the same, by name.
+
+        Raises:
+            ValueError: if the sample is empty or not finite.
+        """
         return cls(*fitted_bounds(observations), *args, **options)

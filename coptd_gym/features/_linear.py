@@ -34,12 +34,32 @@ class Linear(BuiltinFeatures):
 
     @classmethod
     def from_space(cls, space: Space, sample: Observations | None = None) -> Self:
-        """The same as `Linear(space, sample)`."""
+        """The same as `Linear(space, sample)`.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> cg.Linear.from_space(gym.spaces.Box(0, 1, (2,))).n_features
+        3
+
+        Args:
+            space: the observation space.
+            sample: a batch of observations, for bounds that the space leaves open.
+        """
         return cls(space, sample)
 
     @classmethod
     def fit(cls, observations: Observations) -> Self:
-        """Scale by the range of a sample of observations."""
+        """Scale by the range of a sample of observations.
+
+        >>> import coptd_gym as cg
+        >>> cg.Linear.fit([[0.0, 10.0], [2.0, 30.0]]).n_features  # with the constant
+        3
+
+        Args:
+            observations: the sample.
+
+        Raises:
+            ValueError: if it is empty or not finite.
+        """
         return cls(spaces.Box(*fitted_bounds(observations), dtype=np.float64))
 
     def _encode(self, clean: Array) -> _rows.SparseRows:

@@ -28,7 +28,15 @@ class SparseRows(NamedTuple):
     lookup: Array | None = None
 
     def to_csr(self, n_features: int) -> "scipy.sparse.csr_array":
-        """The same vectors as a SciPy sparse matrix."""
+        """The same vectors as a SciPy sparse matrix.
+
+        >>> import coptd_gym as cg
+        >>> cg.OneHot(3).encode([2, 0]).to_csr(3).shape
+        (2, 3)
+
+        Args:
+            n_features: its number of columns.
+        """
         indices, values = spelled_out(self)
         ends = np.arange(len(indices) + 1) * indices.shape[1]
         matrix = scipy.sparse.csr_array(

@@ -112,7 +112,21 @@ class RadialBasis(BuiltinFeatures):
         width: float | None = None,
         seed: int | None = 0,
     ) -> Self:
-        """Place `n_features` centres by k-means, on a sample scaled by its spread."""
+        """Place `n_features` centres by k-means, on a sample scaled by its spread.
+
+        >>> import coptd_gym as cg
+        >>> cg.RadialBasis.fit([[0.0], [0.1], [5.0], [5.1]], 2)([0.0]).shape
+        (2,)
+
+        Args:
+            observations: the sample.
+            n_features: how many centres.
+            width: as for the constructor.
+            seed: of the clustering.
+
+        Raises:
+            ValueError: if the sample has fewer distinct observations than that.
+        """
         clusters = KMeansAggregation.fit(
             observations, _checks.integer("n_features", n_features), seed
         )

@@ -71,7 +71,18 @@ class StateFeatures(BuiltinFeatures):
 class _SizedByStates(StateFeatures):
     @classmethod
     def from_space(cls, space: Space) -> Self:
-        """For the states of a `Discrete` space."""
+        """For the states of a `Discrete` space.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> cg.OneHot.from_space(gym.spaces.Discrete(16)).n_features
+        16
+
+        Args:
+            space: the observation space.
+
+        Raises:
+            ValueError: for any other kind of space.
+        """
         if not isinstance(space, spaces.Discrete):
             raise ValueError(
                 f"{cls.__name__} needs a Discrete space, got {space}. Use default_features(space)."

@@ -26,7 +26,15 @@ class Policy:
     """
 
     def probs(self, obs: Any) -> Any:
-        """The probability of each action at one observation."""
+        """The probability of each action at one observation.
+
+        >>> import coptd_gym as cg
+        >>> cg.EpsilonGreedy([[0.0, 1.0]], epsilon=0.5).probs(0)
+        array([0.25, 0.75])
+
+        Args:
+            obs: as the environment gives it.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define probs(obs).")
 
     def _prepared(self, n_actions: int, first_state: int) -> "Probabilities":

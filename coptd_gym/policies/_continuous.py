@@ -47,11 +47,29 @@ class Gaussian(Policy):
             _check_std(self._std.source)
 
     def sample(self, obs: Any, rng: np.random.Generator) -> Array:
-        """An action at one observation, not yet clipped."""
+        """An action at one observation, not yet clipped.
+
+        >>> import coptd_gym as cg, numpy as np
+        >>> cg.Gaussian([0.0, 1.0], 0.1).sample(None, np.random.default_rng(0)).round()
+        array([0., 1.])
+
+        Args:
+            obs: as the environment gives it.
+            rng: the source of the noise.
+        """
         return self._at([obs], None).sample(rng)[0]
 
     def log_prob(self, obs: Any, action: ArrayLike) -> float:
-        """The logarithm of an action's density at one observation."""
+        """The logarithm of an action's density at one observation.
+
+        >>> import coptd_gym as cg
+        >>> round(cg.Gaussian(0.0, 1.0).log_prob(None, [0.0]), 3)
+        -0.919
+
+        Args:
+            obs: as the environment gives it.
+            action: as it was drawn, before any clipping.
+        """
         actions = _checks.floats("action", action).reshape(1, -1)
         return float(self._at([obs], actions.shape[1]).log_prob(actions, None)[0])
 

@@ -32,5 +32,14 @@ class Deterministic(Policy):
         self._function = StateFunction(fn)
 
     def sample(self, obs: Any, rng: np.random.Generator | None = None) -> Any:
-        """The action at one observation."""
+        """The action at one observation.
+
+        >>> import coptd_gym as cg
+        >>> cg.Deterministic(lambda obs: -2 * obs).sample(0.25)
+        -0.5
+
+        Args:
+            obs: as the environment gives it.
+            rng: not used; other policies take one.
+        """
         return self._function(obs)

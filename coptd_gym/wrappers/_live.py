@@ -39,6 +39,13 @@ class LiveReports:
     def log(self) -> Transitions:
         """The latest `keep` steps, oldest first, with `rho` for the wrapper's target.
 
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1], keep=100)
+        >>> _ = env.reset(seed=0), env.step(1)
+        >>> env.log().rho
+        array([1.6])
+
         Raises:
             ValueError: if no steps are kept.
         """
@@ -49,6 +56,16 @@ class LiveReports:
 
     def report(self, target: PolicyLike | None = None, **options: Unpack[ReportOptions]) -> Report:
         """Evaluate the kept steps, with the probabilities that the behavior had at the time.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1], keep=1000)
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(3000):
+        ...     if any(env.step()[2:4]):
+        ...         _ = env.reset()
+        >>> env.report().steps
+        1000
 
         Args:
             target: by default, the wrapper's own.

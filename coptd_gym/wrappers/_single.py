@@ -77,14 +77,38 @@ class OffPolicyEvaluationWrapper(
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Reset the environment. A seed also seeds the behavior, on a stream of its own."""
+        """Reset the environment. A seed also seeds the behavior, on a stream of its own.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> obs, info = env.reset(seed=0)
+
+        Args:
+            seed: of the environment and the behavior.
+            options: the environment's own.
+
+        Returns:
+            The first observation, and the info.
+        """
         obs, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._pair.seed(seed)
         return obs, self._begin(obs, info)
 
     def sample_action(self) -> Any:
-        """An action of the behavior at the present observation."""
+        """An action of the behavior at the present observation.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> _ = env.reset(seed=0)
+        >>> env.sample_action() in env.action_space
+        True
+
+        Raises:
+            ResetNeeded: before the first reset.
+        """
         if self._obs is None:
             raise gym.error.ResetNeeded("Call reset() before sample_action().")
         if self._ended and self._resets_itself:
@@ -96,6 +120,13 @@ class OffPolicyEvaluationWrapper(
     ) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take a step, and feed it to the estimators.
 
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), None, [0.1, 0.4, 0.4, 0.1])
+        >>> _ = env.reset(seed=0)
+        >>> env.step(1, behavior_prob=0.8)[-1]["ope"]["rho"]
+        0.5
+
         Args:
             action: by default, the behavior draws one.
             behavior_prob: the probability with which you chose it; by default, `behavior`'s.
@@ -103,6 +134,10 @@ class OffPolicyEvaluationWrapper(
         Returns:
             What the environment returns. `info["ope"]` holds the action, its probability under
             each policy, and their ratio `rho`.
+
+        Raises:
+            ResetNeeded: before the first reset, or after an episode has ended.
+            ValueError: if the behavior never takes this action.
         """
         obs, mask, first, lane = self._obs, self._mask, self._first, self._lane
         if obs is None or self._ended:

@@ -60,17 +60,49 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
     def reset(
         self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Any]:
-        """Reset all sub-environments, or those in `options["reset_mask"]`."""
+        """Reset all sub-environments, or those in `options["reset_mask"]`.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> envs.reset(seed=0)[0]
+        array([0, 0])
+
+        Args:
+            seed: of the environments and the behavior.
+            options: the environments' own.
+
+        Returns:
+            The first observations, and the info.
+        """
         return self._run.reset(seed, options)
 
     def sample_action(self) -> Any:
-        """An action of the behavior for each sub-environment."""
+        """An action of the behavior for each sub-environment.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> _ = envs.reset(seed=0)
+        >>> envs.sample_action().shape
+        (2,)
+
+        Raises:
+            ResetNeeded: before the first reset.
+        """
         return self._run.batched(self._run.decide(None, None).action)
 
     def step(
         self, actions: Any = None, behavior_prob: ArrayLike | None = None
     ) -> tuple[Any, Any, Any, Any, Any]:
         """Step every sub-environment, and feed the steps to the estimators.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), None, [0.1, 0.4, 0.4, 0.1])
+        >>> _ = envs.reset(seed=0)
+        >>> envs.step([0, 1], behavior_prob=[0.2, 0.8])[-1]["ope"]["rho"]
+        array([0.5, 0.5])
 
         Args:
             actions: by default, the behavior draws them.

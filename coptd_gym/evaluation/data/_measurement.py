@@ -38,7 +38,12 @@ class Estimate(NamedTuple):
         return f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
 
     def to_dict(self) -> dict[str, float | None]:
-        """The three numbers by name, with None for one that is not finite."""
+        """The three numbers by name, with None for one that is not finite.
+
+        >>> import coptd_gym as cg
+        >>> cg.Estimate(1.0, 0.5, float("inf")).to_dict()
+        {'value': 1.0, 'low': 0.5, 'high': None}
+        """
         return {name: json_number(number) for name, number in self._asdict().items()}
 
 

@@ -52,6 +52,12 @@ class Comparison(Shown, Mapping[str, Report]):
     def difference(self, first: str, second: str, quantity: str | None = None) -> Estimate:
         """`first` less `second`. Noise and bias that they share cancel.
 
+        >>> import coptd_gym as cg
+        >>> targets = {"down": [0.1, 0.4, 0.4, 0.1], "up": [0.4, 0.1, 0.1, 0.4]}
+        >>> results = cg.compare("FrozenLake-v1", targets, cg.Uniform(), seed=0)
+        >>> results.difference("down", "up").low > 0
+        True
+
         Args:
             first: a target's name, or "behavior" for the policy that made the log.
             second: the same.
@@ -69,7 +75,14 @@ class Comparison(Shown, Mapping[str, Report]):
         return self[first]._errors[quantity].minus(self[second]._errors[quantity]).estimate()
 
     def to_dict(self) -> dict[str, Any]:
-        """Every report and each pair's difference, as plain numbers, text, lists and dicts."""
+        """Every report and each pair's difference, as plain numbers, text, lists and dicts.
+
+        >>> import coptd_gym as cg
+        >>> targets = {"down": [0.1, 0.4, 0.4, 0.1], "up": [0.4, 0.1, 0.1, 0.4]}
+        >>> results = cg.compare("FrozenLake-v1", targets, cg.Uniform(), seed=0)
+        >>> len(results.to_dict()["differences"])
+        1
+        """
         return {
             "format_version": FORMAT_VERSION,
             "by": self.by,

@@ -103,6 +103,11 @@ class Report(Shown):
     def quantiles(self, q: ArrayLike) -> float | NDArray[np.float64]:
         """Quantiles of a single episode's return, from simulated episodes. They have no interval.
 
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.quantiles([0.5, 0.99])  # few episodes reach the goal
+        array([0., 1.])
+
         Args:
             q: a probability, or several.
 
@@ -131,7 +136,13 @@ class Report(Shown):
         return found if levels.ndim else float(found)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything in the report, as plain numbers, text, lists and dicts."""
+        """Everything in the report, as plain numbers, text, lists and dicts.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> list(report.to_dict()["episode_return"])
+        ['value', 'low', 'high']
+        """
         estimates, check = _plain(self._estimates()), self.behavior_check
         plain = ("effective_sample_size", "gamma", "steps", "episodes", "method", "is_better")
         return {

@@ -28,15 +28,32 @@ class Shown:
         raise NotImplementedError
 
     def summary(self) -> str:
-        """The table that printing shows, with its verdict, warnings and notes."""
+        """The table that printing shows, with its verdict, warnings and notes.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.summary() == str(report)
+        True
+        """
         return self._table().text()
 
     def to_json(self) -> str:
-        """`to_dict()` as strict JSON, in which a number that is not finite is null."""
+        """`to_dict()` as strict JSON, in which a number that is not finite is null.
+
+        >>> import coptd_gym as cg
+        >>> import json
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> json.loads(report.to_json())["method"]
+        'tabular'
+        """
         return json.dumps(self.to_dict(), allow_nan=False, indent=2)
 
     def plot(self, path: _storage.PathLike | None = None) -> "Figure":
         """Draw the estimates with their intervals.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> figure = report.plot("report.png")
 
         Args:
             path: where to save the picture, if anywhere. Its suffix gives the format.
@@ -53,6 +70,10 @@ class Shown:
 
     def to_html(self, path: _storage.PathLike | None = None) -> str:
         """One self-contained page with the verdict, the intervals, the checks and the plots.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> page = report.to_html("report.html")
 
         Args:
             path: where to write it, if anywhere.

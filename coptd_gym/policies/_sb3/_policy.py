@@ -79,7 +79,14 @@ class SB3Policy(Policy):
         return getattr(self.model, "policy", self.model)
 
     def probs(self, obs: Any) -> Array:
-        """The probability of each discrete action at one observation."""
+        """The probability of each discrete action at one observation.
+
+        >>> import coptd_gym as cg
+        >>> cg.SB3Policy(model).probs(env.reset()[0])  # doctest: +SKIP
+
+        Args:
+            obs: as the environment gives it.
+        """
         return self._probabilities([obs], None)[0]
 
     def _has_probabilities(self) -> bool:
