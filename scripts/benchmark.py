@@ -121,7 +121,7 @@ def step_through(env: gym.Env[Any, Any], steps: int, act: Callable[[], Any]) -> 
 
 def wrapper() -> Iterator[Row]:
     bare, steps = gym.make("CartPole-v1"), 20_000
-    tiles = cg.TileCoding.fit(cg.collect(bare, cg.Uniform(), 5000, 0).obs)
+    tiles = cg.TileCoding.fit(cg.collect("CartPole-v1", cg.Uniform(), 5000, 0).obs)
     four = (cg.COPTD, cg.LogCOPTD, cg.ETD, cg.GTD)
     cases = {
         "one agent": (four[:1], 0, 1.2),

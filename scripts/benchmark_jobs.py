@@ -25,13 +25,16 @@ def seconds(ours: float, theirs: float) -> str:
     return f"{ours:.3g} against {theirs:.3g} s"
 
 
-def write_table(path: Path, steps: int) -> None:
-    """Episodes of 50 steps, with four numbers of state."""
+def write_table(path: Path, steps: int, is_complete: bool = False) -> None:
+    """Episodes of 50 steps, with four numbers of state. A complete one says where steps led."""
     rng, (episode, step) = np.random.default_rng(0), np.divmod(np.arange(steps), 50)
     walks = rng.normal(size=(4, steps // 50, 50)).cumsum(axis=2).reshape(4, steps)
     columns = {f"obs_{entry}": walk for entry, walk in enumerate(walks)}
     rest = {"action": rng.integers(3, size=steps), "reward": rng.random(steps)}
     frame = pl.DataFrame({"episode": episode, "step": step, **columns, **rest})
+    if is_complete:
+        after = {f"next_{name}": np.roll(walk, -1) + (step == 49) for name, walk in columns.items()}
+        frame = frame.with_columns(**after, terminated=False, truncated=step == 49)
     frame.write_csv(path) if path.suffix == ".csv" else frame.write_parquet(path)
 
 
@@ -45,13 +48,14 @@ def reading() -> Iterator[Row]:
             paths = [Path(folder, f"{power}.{name.lower()}") for power in (6, 7)]
             for path in paths:
                 in_new_process(write_table, path, 10 ** int(path.stem))
-            ours, theirs = fastest(
-                *(functools.partial(each, paths[0]) for each in (cg.read_log, read))
-            )
+            write_table(complete := paths[0].with_stem("complete"), 10**6, is_complete=True)
+            for path, kind in ((complete, "with"), (paths[0], "without")):
+                ours, theirs = fastest(
+                    *(functools.partial(each, path) for each in (cg.read_log, read))
+                )
+                what = f"`read_log` / Polars, 10⁶ rows of {name} {kind} `next_obs` and end flags"
+                yield Row(what, seconds(ours, theirs), ours / theirs, 3)
             short, long = (in_new_process(one_read, path) for path in paths)
-        yield Row(
-            f"`read_log` / Polars, 10⁶ rows of {name}", seconds(ours, theirs), ours / theirs, 3
-        )
         yield Row(
             f"time of 10⁷ / 10⁶ rows of {name}", seconds(long[0], short[0]), long[0] / short[0], 15
         )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from types import MethodType
 from typing import Any
 
 import gymnasium as gym
@@ -113,7 +114,10 @@ def step_changer(env: Env) -> str | None:
             "reset",
             *["observation", "action", "reward"] * isinstance(each, gym.Wrapper),
         ]
-        if {"step", "reset"} & set(vars(each)):
+        # Not by `vars`, after which Python 3.11 steps this environment a tenth more slowly.
+        if any(
+            getattr(each, hook) != MethodType(getattr(type(each), hook), each) for hook in hooks[:2]
+        ):
             return f"A patch on {type(each).__name__}"
         for hook in hooks:
             owners = [kind for kind in kinds if hook in vars(kind)]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
+from numpy import ndarray  # a lookup on the module would cost at every step
 
 from coptd_gym._observations import any_example, snapshot
 from coptd_gym.agents import Agent, open_lane
@@ -66,7 +66,8 @@ class OffPolicyEvaluationWrapper(
         self._keep_steps(keep, target)
         self._pair = pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
         self._resets_itself = resets_itself(env)
-        self._mask_of = mask_reader(env, self._pair.reads_masks)
+        self._reads_masks = self._pair.reads_masks
+        self._mask_of = mask_reader(env, self._reads_masks)
         self._idle_action = any_example(env.action_space)
         self._obs: Any = None
         self._mask: Any = None
@@ -145,9 +146,9 @@ class OffPolicyEvaluationWrapper(
         action, given, prob, target_prob, rho = self._pair.one(obs, mask, action, behavior_prob)
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
-        after = self._obs = next_obs.copy() if type(next_obs) is np.ndarray else snapshot(next_obs)
+        after = self._obs = next_obs.copy() if type(next_obs) is ndarray else snapshot(next_obs)
         self._ended = terminated or truncated
-        if self._pair.reads_masks and not terminated:
+        if self._reads_masks and not terminated:
             self._mask = self._mask_of(info)
         self._first = True  # until the step is delivered: traces must not bridge a refused one
         is_open = lane is not None and lane.estimators == self.estimators
@@ -182,8 +183,11 @@ class OffPolicyEvaluationWrapper(
         """The info gets a placeholder, since recorders need the same keys as at a step."""
         self._obs, self._mask = snapshot(obs), self._mask_of(info)
         self._first, self._ended = True, False
-        ones = dict.fromkeys(("behavior_prob", "target_prob", "rho"), 1.0)
-        return {**info, "ope": {"action": snapshot(self._idle_action), **ones}}
+        idle = snapshot(self._idle_action)
+        return {
+            **info,
+            "ope": {"action": idle, "behavior_prob": 1.0, "target_prob": 1.0, "rho": 1.0},
+        }
 
     def _waiting(self) -> Iterable[tuple[Any, Any]]:
         return [(self._obs, self._mask)]

@@ -230,3 +230,28 @@ def test_an_episode_on_each_line_with_one_more_observation():
         {"obs": [[0, 1, 2], [3, 4]], "action": [[0, 1], [1]], "reward": [[0, 1], [2]]}
     )
     assert (log.obs.tolist(), log.next_obs.tolist()) == ([0, 1, 3], [1, 2, 4])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "states", "actions"),
+    [
+        ("cp1252", ["fièvre", "ação"], ["ääni", "señal"]),
+        ("cp1251", ["болен", "здоров"], ["лечить", "ждать"]),
+        ("gbk", ["生病", "健康"], ["治疗", "等待"]),
+        ("shift_jis", ["病気", "元気です"], ["治療する", "待つ"]),
+    ],
+)
+def test_older_encodings(encoding, states, actions, tmp_path):
+    rows = [f"{i // 4},{states[i % 2]},{actions[i // 2 % 2]},{i}\n" for i in range(40)]
+    (tmp_path / "log.csv").write_bytes(
+        "".join(["episode,obs,action,reward\n", *rows]).encode(encoding)
+    )
+    log = cg.read_log(tmp_path / "log.csv")
+    assert [log[0].obs, log[1].obs, log[0].action, log[2].action] == states + actions
+    assert "is not UTF-8" in log.notes[0]
+
+
+def test_names_stay_apart_in_an_encoding_that_is_not_recognised(tmp_path):
+    (tmp_path / "log.csv").write_bytes(b"obs,action,reward\n" + b"a\x8d,0,1\na\x9d,1,0\n" * 3)
+    log = cg.read_log(tmp_path / "log.csv")
+    assert log[0].obs != log[1].obs

@@ -60,8 +60,8 @@ def log_cop_ratio(
     for t in range(len(out)):
         slot, term = steps.slot[t], log_rho[t]
         last, before = streams[slot], dot(w, x, t)
-        total.steps += 1
         if sample is None:  # X ← X + exp(wᵀx), in logs
+            total.steps += 1
             total.log_x = max(total.log_x, before) + math.log1p(
                 math.exp(-abs(total.log_x - before))
             )
@@ -73,9 +73,12 @@ def log_cop_ratio(
             term -= default_alpha.head[0].mean
         w_n = gamma_log * past_product(past, w, slot)
         if last.exists:
-            last.n = beta * last.n + 1
-            last.f = beta * gamma_log * last.f + last.n * last.log_rho
-            error = ((last.f + w_n) / last.n if beta else last.f + w_n) - before
+            if past.trace.lasting:
+                last.n = beta * last.n + 1
+                last.f = beta * gamma_log * last.f + last.n * last.log_rho
+                error = (last.f + w_n) / last.n - before
+            else:  # β = 0
+                error = last.log_rho + w_n - before
             for j in range(width(x)):
                 i, value = entry(x, t, j)
                 if value != 0:
@@ -85,10 +88,11 @@ def log_cop_ratio(
                         if by_default
                         else alphas[t]
                     )
-                    w[i] += alpha * value * error
-                    note_change(past, i, alpha * value * error)
+                    change = alpha * value * error
+                    w[i] += change
+                    note_change(past, i, change)
                     if sample is not None:
-                        sample.head[0].log_mean += sample.slope[i] * alpha * value * error
+                        sample.head[0].log_mean += sample.slope[i] * change
         after = dot(w, x, t)
         level = total.log_x - math.log(total.steps) if sample is None else log_mean(sample, w)
         out[t] = min(after - level, _LARGEST_LOG) if abs(after) < _BLOWN_UP else np.nan

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from coptd_gym import _checks, _storage
-from coptd_gym._text_files import decoded
+from coptd_gym._text_files import decoded, decoded_by_guess
 from coptd_gym.logs._tables._sheet import Sheet
 
 _SEPARATORS = "\t;,|"
@@ -37,9 +37,10 @@ def as_utf8(path: Path, notes: list[str]) -> bytes:
                 raise ValueError(
                     f"{path}, row {row}: a byte is not UTF-8, as the rest is. Retype that row."
                 ) from None
-            data = data.decode("cp1252", "replace").encode()
+            text, encoding = decoded_by_guess(data)
+            data = text.encode()
             notes.append(
-                f"{path.name} is not UTF-8, and was read as Windows-1252. If names look wrong, "
+                f"{path.name} is not UTF-8, and was read as {encoding}. If names look wrong, "
                 "save it as UTF-8."
             )
     if b"\0" in data[:_SAMPLE_BYTES]:
