@@ -1,5 +1,7 @@
 """Through each of Gymnasium's wrappers, against on-policy Monte Carlo through the same stack."""
 
+from importlib import import_module
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -40,6 +42,10 @@ STACKS = {
     "TimeLimit": lambda: wrappers.TimeLimit(track(), 7),
     "RecordEpisodeStatistics": lambda: wrappers.RecordEpisodeStatistics(track()),
     "OrderEnforcing": lambda: wrappers.OrderEnforcing(track()),
+    "PassiveEnvChecker": lambda: wrappers.PassiveEnvChecker(track()),
+    "AddWhiteNoise": lambda: wrappers.AddWhiteNoise(track(), 0.1),
+    "ObstructView": lambda: wrappers.ObstructView(track(), 0.1, 2),
+    "RepeatAction": lambda: wrappers.RepeatAction(track(), 2),
     "Autoreset": lambda: wrappers.Autoreset(track()),
     "TransformReward": lambda: wrappers.TransformReward(track(), lambda r: 3 * r - 1),
     "ClipReward": lambda: wrappers.ClipReward(track(), 0.2, 0.5),
@@ -63,6 +69,12 @@ STACKS = {
     "NormalizeObservation": lambda: wrappers.NormalizeObservation(boxed()),
     "NormalizeReward": lambda: wrappers.NormalizeReward(track()),
 }
+NEED_EXTRAS = {
+    "ResizeObservation": lambda: wrappers.ResizeObservation(image(), (2, 2)),
+    "ArrayConversion": lambda: wrappers.ArrayConversion(boxed(), np, import_module("jax.numpy")),
+    "NumpyToTorch": lambda: wrappers.NumpyToTorch(boxed()),
+}
+STACKS |= NEED_EXTRAS
 CAUSES = {
     **dict.fromkeys(("MaxAndSkipObservation", "StickyAction", "DelayObservation"), HIDDEN),
     **{name: name for name in ("NormalizeObservation", "NormalizeReward")},
@@ -73,7 +85,10 @@ def on_policy(env):
     return monte_carlo(env, lambda obs, rng: int(rng.random() < TARGET[1]), 600)
 
 
-@pytest.mark.parametrize("name", STACKS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.extras] * (name in NEED_EXTRAS)) for name in STACKS],
+)
 def test_the_right_answer_or_its_cause(name):
     log = cg.collect(STACKS[name](), cg.Uniform(), 10_000, seed=0)
     report, (truth, error) = cg.evaluate(log, TARGET, method="fast"), on_policy(STACKS[name]())
