@@ -162,9 +162,9 @@ def jumps(obs: Array, next_obs: Array) -> Array:
 
 def numbered(*columns: Array) -> Array:
     """A number from 0 for each distinct row of these columns."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for column in (each for block in columns for each in _sortable(block)):
-        values = _ranks(column)
+    ranks = (_ranks(each) for block in columns for each in _sortable(block))
+    codes = next(ranks, np.zeros(len(columns[0]), np.int64))
+    for values in ranks:
         codes = _ranks(codes * (values.max(initial=0) + 1) + values)
     return codes
 

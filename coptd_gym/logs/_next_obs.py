@@ -6,7 +6,7 @@ import scipy
 from coptd_gym import _columns
 from coptd_gym._checks import Array
 from coptd_gym.logs._draft import Draft
-from coptd_gym.logs._runs import flat, is_discrete, spread_of
+from coptd_gym.logs._runs import flat, is_discrete, spread_of, thinned
 
 _LEAST = 3
 _DONORS = 50_000
@@ -53,14 +53,23 @@ def fill_in_unknown(draft: Draft) -> None:
 
 
 def _from_equal_steps(draft: Draft, rows: Array, donors: Array, rng: np.random.Generator) -> Array:
+    """A random step with the same state, action and reward, or else with fewer of them the same."""
     filled, states = draft.obs[rows].astype(draft.next_obs.dtype), _columns.numbered(draft.obs)
-    pairs = _columns.numbered(states, draft.action)
-    for keys in (states, pairs, _columns.numbered(pairs, draft.reward)):  # closer matches overwrite
-        counts = np.bincount(keys[donors], minlength=keys.max() + 1)
-        found = counts[keys[rows]] > 0
-        wanted = keys[rows[found]]
-        places = (np.cumsum(counts) - counts)[wanted] + rng.integers(counts[wanted])
-        filled[found] = draft.next_obs[donors[np.argsort(keys[donors], kind="stable")][places]]
+    matches = [states, _columns.numbered(states, draft.action)]
+    rewards = thinned(draft.reward)
+    if len(np.unique(rewards)) < len(rewards):
+        matches.append(_columns.numbered(matches[-1], draft.reward))
+    left = np.arange(len(rows))
+    while matches and len(left):
+        keys = matches.pop()
+        offered, wanted = keys[donors], keys[rows[left]]
+        counts = np.bincount(offered, minlength=keys.max() + 1)
+        found = counts[wanted] > 0
+        places = (np.cumsum(counts) - counts)[wanted[found]] + rng.integers(counts[wanted[found]])
+        # Small integers sort in one pass.
+        order = np.argsort(offered.astype(np.min_scalar_type(len(counts))), kind="stable")
+        filled[left[found]] = draft.next_obs[donors[order[places]]]
+        left = left[~found]
     return filled
 
 

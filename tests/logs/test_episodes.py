@@ -131,3 +131,20 @@ def test_a_last_step_that_pays_is_a_real_end():
         }
     )
     assert cg.evaluate(log, [0, 1], gamma=0.5).discounted_return.value == pytest.approx(10 / 8)
+
+
+def test_a_cut_step_is_continued_as_the_closest_logged_one():
+    episodes = [  # of (obs, action, reward); each is cut after its last step
+        [(0, 0, 1), (1, 0, 0), (0, 0, 2), (2, 0, 0), (0, 1, 5), (3, 0, 0), (0, 0, 2)],
+        [(0, 1, 7)],  # no step has this reward
+        [(2, 0, 0), (0, 0, 1)],
+        [(1, 0, 0), (0, 1, 5), (3, 1, 0)],  # nor this action here
+    ]
+    rows = [
+        (k, *step, t == len(steps))
+        for k, steps in enumerate(episodes)
+        for t, step in enumerate(steps, 1)
+    ]
+    names = ("episode", "obs", "action", "reward", "truncated")
+    log = cg.read_log(dict(zip(names, np.array(rows).T, strict=True)))
+    assert log.next_obs[log.truncated].tolist() == [2, 3, 1, 0]

@@ -181,6 +181,40 @@ def test_faults_are_named(old, new, message, tmp_path):
         cg.read_log(tmp_path / "field.csv", **ROLES)
 
 
+def long_table(path, last_row):
+    """Over a megabyte of cells that repeat, which is more than the reader looks at first."""
+    rows = [
+        f"P{row // 2},2025-01-0{1 + row % 2},{('ill', 'well')[row % 2]},rest,50%,{row % 2 == 1}"
+        for row in range(39_999)
+    ]
+    text = "\n".join(["episode,step,obs,action,reward,terminated", *rows, last_row])
+    path.write_bytes(text.encode("cp1252"))
+    return path
+
+
+def test_a_long_table_with_an_unusual_last_row(tmp_path):
+    log = cg.read_log(long_table(tmp_path / "a.csv", "P19999,2025-01-02,guéri, rest,25%,yes"))
+    assert_array_equal(log.terminated, np.arange(40_000) % 2)
+    assert (log.reward.sum(), log.action_space.n) == (19_999.75, 1)
+    assert log[int(np.argmin(log.reward))].obs == "guéri"
+
+
+@pytest.mark.parametrize(
+    ("last_row", "column"),
+    [
+        ("P19999,2025-01-02,well,rest,half,True", "reward"),
+        ("P19999,2025-01-02,Well ,rest,50%,Ture", "obs"),
+        ("P19999,2025-01-02,well,rest,50%,Ture", "terminated"),
+        ("P19999,2025-01-02,well,rest,50%,", "terminated"),
+        ("P19999,soon,well,rest,50%,True", "step"),
+        (",2025-01-02,well,rest,50%,True", "episode"),
+    ],
+)
+def test_a_fault_among_repeated_cells_names_its_own_row(last_row, column, tmp_path):
+    with pytest.raises(ValueError, match=f"'{column}', row 40001"):
+        cg.read_log(long_table(tmp_path / "a.csv", last_row))
+
+
 def test_policies_see_and_give_text_over_several_columns():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

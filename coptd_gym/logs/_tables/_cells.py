@@ -3,6 +3,7 @@
 import contextlib
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import polars as pl
 
 from coptd_gym._checks import Array
 from coptd_gym._labels import Labels
-from coptd_gym.logs._tables._sheet import Sheet
+from coptd_gym.logs._tables._sheet import SAMPLE_ROWS, Sheet
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?", "-", "–", "—", "."]
 _TRUE = ["true", "t", "yes", "y", "wahr", "vrai", "verdadero"]
@@ -35,6 +36,11 @@ def _blanked(text: pl.Series, more: tuple[str, ...] = ()) -> pl.Series:
 
 def is_text(column: pl.Series) -> bool:
     return bool(column.dtype in (pl.String, pl.Categorical, pl.Enum))
+
+
+def _once_per_spelling(read: Callable[[Sheet, str], Array], sheet: Sheet, name: str) -> Array:
+    cells, places = sheet.distinct(name)
+    return read(cells, name).take(places, axis=0)
 
 
 def _parsed(sheet: Sheet, name: str, text: pl.Series) -> pl.Series:
@@ -75,18 +81,7 @@ def numbers(sheet: Sheet, name: str) -> Array:
     """A number or a vector for each row. NaN marks one that is missing."""
     column = sheet.frame[name]
     if is_text(column):
-        text = _blanked(_text(column), ("none",))
-        if _holds_vectors(text):
-            return _vectors(sheet, name, text)
-        column = _parsed(sheet, name, text)
-        if column.null_count() > text.null_count():
-            column = column.fill_null(_truths(text))
-        if (odd := column.is_null() & text.is_not_null()).any():
-            raise sheet.fault(
-                name, odd.arg_max(), f"{text[odd.arg_max() or 0]!r:.60} is not a number."
-            )
-        values = column.to_numpy()
-        return values.astype(np.int64) if _is_whole(values) else values
+        return _once_per_spelling(_written_numbers, sheet, name)
     if isinstance(column.dtype, pl.List):
         return _stacked(sheet, name, column)
     if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null, pl.Array)):
@@ -96,6 +91,19 @@ def numbers(sheet: Sheet, name: str) -> Array:
     if column.dtype == pl.Decimal or (column.null_count() and column.dtype != pl.Array):
         column = column.cast(pl.Float64)
     return column.to_numpy()
+
+
+def _written_numbers(sheet: Sheet, name: str) -> Array:
+    text = _blanked(_text(sheet.frame[name]), ("none",))
+    if _holds_vectors(text):
+        return _vectors(sheet, name, text)
+    column = _parsed(sheet, name, text)
+    if column.null_count() > text.null_count():
+        column = column.fill_null(_truths(text))
+    if (odd := column.is_null() & text.is_not_null()).any():
+        raise sheet.fault(name, odd.arg_max(), f"{text[odd.arg_max() or 0]!r:.60} is not a number.")
+    values = column.to_numpy()
+    return values.astype(np.int64) if _is_whole(values) else values
 
 
 def _is_whole(values: Array) -> bool:
@@ -191,20 +199,21 @@ def labels_in(sheet: Sheet, names: list[str]) -> Labels | None:
     """The names that these columns share, or None if they hold numbers."""
     if not is_text(sheet.frame[names[0]]):
         return None
-    text = pl.concat([_text(sheet.frame[name].unique()) for name in names]).unique().drop_nulls()
-    named = _blanked(text).drop_nulls()
-    if (
-        not len(named)
-        or _holds_vectors(named)
-        or named.str.to_lowercase().is_in(["true", "false"]).all()
-    ):
+    if _holds_vectors(_blanked(_text(sheet.frame[names[0]].head(SAMPLE_ROWS)))):
         return None
-    cells = _blanked(_text(sheet.frame[names[0]]))
-    numeric = _parsed(sheet, names[0], cells).drop_nulls()
+    first, places = sheet.distinct(names[0])
+    spelled = _text(first.frame[names[0]])
+    others = [_text(sheet.frame[name].unique()) for name in names[1:]]
+    text = pl.concat([spelled, *others]).unique().drop_nulls()
+    named = _blanked(text).drop_nulls()
+    if not len(named) or named.str.to_lowercase().is_in(["true", "false"]).all():
+        return None
+    cells = _blanked(spelled)
+    numeric = _parsed(first, names[0], cells)
     if (
-        len(numeric) == len(cells.drop_nulls())
-        or numeric.n_unique() > _FEW_LABELS
-        or len(numeric) > 0.98 * len(cells)
+        numeric.null_count() == cells.null_count()
+        or numeric.drop_nulls().n_unique() > _FEW_LABELS
+        or numeric.is_not_null().to_numpy()[places].mean() > 0.98
     ):
         return None  # numbers, perhaps with a slip among them that reading will name
     if len(named) > max(100, sheet.frame.height / 2):
@@ -216,10 +225,10 @@ def labels_in(sheet: Sheet, names: list[str]) -> Labels | None:
     spellings: dict[str, str] = {}
     for label in found:
         if (other := spellings.setdefault(_gist(label), label)) != label and len(label) > 1:
-            row = (_text(sheet.frame[names[0]]) == label).arg_max() or 0
+            uses = [spelled.eq_missing(each).to_numpy()[places] for each in (label, other)]
             raise sheet.fault(
                 names[0],
-                row,
+                np.argmax(min(uses, key=lambda rows: rows.sum() or np.inf)),  # the rarer one
                 f"{label!r} and {other!r} differ only in letter case, spacing or a final mark. "
                 "Spell them alike, or clearly apart.",
             )
@@ -233,26 +242,26 @@ def _gist(label: str) -> str:
 
 def coded(sheet: Sheet, name: str, labels: Labels) -> Array:
     """Each cell's number among the labels, or NaN if it is empty."""
-    return (
-        _text(sheet.frame[name])
-        .cast(pl.Enum(list(map(str, labels.labels))))
-        .to_physical()
-        .cast(pl.Int64)
-        .to_numpy()
-    )
+    cells, places = sheet.distinct(name)
+    known = pl.Enum(list(map(str, labels.labels)))
+    return _text(cells.frame[name]).cast(known).to_physical().cast(pl.Int64).to_numpy()[places]
 
 
 def identities(sheet: Sheet, name: str) -> Array:
     """Numbers that are equal where the cells are, and sort as they do."""
     column = sheet.frame[name]
     if is_text(column):
-        column = _text(column)
-        whole = column.cast(pl.Int64, strict=False)
-        if not whole.null_count() and whole.n_unique() == column.n_unique():
-            column = whole
-    if not column.dtype.is_numeric():
-        column = column.rank("dense")
-    return complete(sheet, name, column.to_numpy())
+        return complete(sheet, name, _once_per_spelling(_written_identities, sheet, name))
+    return complete(
+        sheet, name, (column if column.dtype.is_numeric() else column.rank("dense")).to_numpy()
+    )
+
+
+def _written_identities(sheet: Sheet, name: str) -> Array:
+    text = _text(sheet.frame[name])
+    whole = text.cast(pl.Int64, strict=False)
+    is_plain = not whole.null_count() and whole.n_unique() == text.n_unique()
+    return (whole if is_plain else text.rank("dense")).to_numpy()
 
 
 def positions(sheet: Sheet, name: str) -> list[Array]:
@@ -262,17 +271,18 @@ def positions(sheet: Sheet, name: str) -> list[Array]:
         return [complete(sheet, name, column.to_physical().cast(pl.Float64).to_numpy())]
     if not is_text(column):
         return [one_number(sheet, name)]
-    text = _blanked(_text(column))
-    complete(sheet, name, np.where(text.is_null().to_numpy(), np.nan, 0))
-    if not _parsed(sheet, name, text).null_count():
+    cells, places = sheet.distinct(name)
+    text = _blanked(_text(cells.frame[name]))
+    complete(sheet, name, np.where(text.is_null().to_numpy(), np.nan, 0)[places])
+    if not _parsed(cells, name, text).null_count():
         return [one_number(sheet, name)]
     if dates := _dates(text):
-        return dates
+        return [each[places] for each in dates]
     if text.str.replace(r"\d+", "#").n_unique() == 1 and text.str.contains(r"\d").all():
-        return [text.str.extract(r"(\d+)").cast(pl.Int64).to_numpy()]  # such as "visit 10"
+        return [text.str.extract(r"(\d+)").cast(pl.Int64).to_numpy()[places]]  # such as "visit 10"
     shapes = text.str.replace_all(r"\d+", "#")
     row = (shapes != shapes[0]).arg_max() or 0
-    raise sheet.fault(
+    raise cells.fault(
         name, row, f"cannot order {text[row]!r:.60}. Give numbers, or dates such as 2025-01-31."
     )
 

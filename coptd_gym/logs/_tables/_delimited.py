@@ -4,10 +4,11 @@ import collections
 import contextlib
 import csv
 import io
+import itertools
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
@@ -45,16 +46,40 @@ def as_utf8(path: Path, notes: list[str]) -> bytes:
             )
     if b"\0" in data[:_SAMPLE_BYTES]:
         raise ValueError(f"{path} is not text. Give it the suffix of its format, such as .parquet.")
-    head = data[:_SAMPLE_BYTES]
-    if b"\r\r\n" in head or (b"\r" in head and b"\n" not in head):
+    if _has_odd_line_ends(data[:_SAMPLE_BYTES]):
         data = re.sub(b"\r+\n?", b"\n", data)
     return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data
 
 
 def read_delimited(path: Path) -> Sheet:
     notes: list[str] = []
-    data = as_utf8(path, notes)
-    lines = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")[:_SAMPLE_ROWS]
+    with path.open("rb", buffering=0) as file:
+        source = file if _is_plain(file) else io.BytesIO(as_utf8(path, notes))
+        sheet = _sheet_in(path, source)
+    sheet.notes = notes
+    return _without_empty_rows(sheet)
+
+
+def _is_plain(file: BinaryIO) -> bool:
+    """Whether `as_utf8` would change nothing. Polars then reads the file without a copy of it."""
+    head = file.read(_SAMPLE_BYTES)
+    if b"\0" in head or _has_odd_line_ends(head):
+        return False
+    pieces = itertools.chain([head], iter(lambda: file.read(_SAMPLE_BYTES), b""))
+    return all(piece.isascii() and not piece.endswith(b"\x1a") for piece in pieces)
+
+
+def _has_odd_line_ends(head: bytes) -> bool:
+    return b"\r\r\n" in head or (b"\r" in head and b"\n" not in head)
+
+
+def _from(source: BinaryIO, offset: int) -> BinaryIO:
+    source.seek(offset)
+    return source
+
+
+def _sheet_in(path: Path, source: BinaryIO) -> Sheet:
+    lines = _from(source, 0).read(_SAMPLE_BYTES).decode(errors="ignore").split("\n")[:_SAMPLE_ROWS]
     separator, rows = max(
         ((each, _parsed(lines, each)) for each in _SEPARATORS), key=lambda pair: _fitness(pair[1])
     )
@@ -64,9 +89,8 @@ def read_delimited(path: Path) -> Sheet:
     below = [cells for _, cells in rows[top + 1 :]]
     has_commas = any(_DECIMAL_COMMA.fullmatch(cell.strip()) for cells in below for cell in cells)
     names = _column_names(path, header)
-    if not data[offset : offset + _SAMPLE_BYTES].strip():
+    if not _from(source, offset).read(_SAMPLE_BYTES).strip():
         raise ValueError(f"{path} has a header and no rows. Give at least one step.")
-    source: Any = io.BytesIO(data)
     options: dict[str, Any] = {
         "separator": separator,
         "has_header": False,
@@ -88,21 +112,25 @@ def read_delimited(path: Path) -> Sheet:
         ]
     ):
         try:
-            frame = pl.read_csv(source, schema=schema, **options)
+            frame = pl.read_csv(_from(source, 0), schema=schema, **options)
             break
         except pl.exceptions.PolarsError as error:
-            source.seek(0)
             if schema is as_text:
-                frame = _ragged(path, data[offset:], separator, names, header_line, error)
-    sheet = Sheet.of(frame, header_line + 1)
-    sheet.notes, sheet.decimal_comma = notes, has_commas
-    return _without_empty_rows(sheet)
+                frame = _ragged(
+                    path, _from(source, offset).read(), separator, names, header_line, error
+                )
+    # True and false count as 1 and 0, as they do when read as text.
+    sheet = Sheet.of(frame.cast({pl.Boolean: pl.Int64}), header_line + 1)
+    sheet.decimal_comma = has_commas
+    return sheet
 
 
 def _kind(cells: list[str]) -> Any:
     filled = [cell for cell in cells if cell]
     if filled and all(re.fullmatch(r"-?(0|[1-9]\d*)", cell) for cell in filled):
         return pl.Int64
+    if filled and all(cell.lower() in ("true", "false") for cell in filled):
+        return pl.Boolean
     is_number = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?").fullmatch
     return pl.Float64 if filled and all(map(is_number, filled)) else pl.String
 

@@ -11,6 +11,7 @@ from coptd_gym._checks import Array
 
 MAX_NESTING = 8
 MAX_COLUMNS = 16_384
+SAMPLE_ROWS = 10_000
 
 
 @dataclasses.dataclass
@@ -32,6 +33,25 @@ class Sheet:
 
     def take(self, rows: Array) -> None:
         self.frame, self.rows = self.frame[rows], self.rows[rows]
+
+    def distinct(self, name: str) -> tuple["Sheet", Array]:
+        """Each different cell of a text column at its first row, and every row's place among them.
+
+        Text is slow to interpret, and mostly repeats.
+        """
+        column = self.frame[name]
+        if (sample := column.head(SAMPLE_ROWS)).n_unique() > 0.9 * len(sample):
+            return self, np.arange(len(column))
+        if column.dtype != pl.Enum:
+            text = column.cast(pl.String)
+            column = text.cast(pl.Enum(text.unique().drop_nulls()))
+            self.frame = self.frame.with_columns(column)  # so that it is hashed only once
+        codes = column.to_physical().cast(pl.Int64).fill_null(-1)
+        firsts, numbers = codes.arg_unique().to_numpy(), codes.to_numpy()
+        places = np.empty(numbers.max(initial=0) + 2, np.int64)  # the last is for empty cells
+        places[numbers[firsts]] = np.arange(len(firsts))
+        cells = column[firsts].cast(pl.String).to_frame()
+        return dataclasses.replace(self, frame=cells, rows=self.rows[firsts]), places[numbers]
 
     def fault(self, column: str, row: Any, problem: str) -> ValueError:
         return ValueError(f"Column {column!r}, row {self.rows[int(row)]}: {problem}")
