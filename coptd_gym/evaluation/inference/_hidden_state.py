@@ -64,7 +64,12 @@ def _predicts_better(richer: Array, known: Array, outcome: Array) -> bool:
     plain = others(known, outcome) / np.maximum(others(known), 1)
     informed = (others(richer, outcome) + _SHRINKAGE * plain) / (others(richer) + _SHRINKAGE)
     gains = np.log(informed[plain > 0] / plain[plain > 0])
-    return bool(gains.sum() > _SIGMAS * np.sqrt(gains @ gains) + 1)
+    return bool(_is_beyond_chance(gains, margin=1))
+
+
+def _is_beyond_chance(gains: Array, margin: float = 0) -> Array:
+    """For each column of gains by step. A few huge ones do not pass."""
+    return np.asarray(gains.sum(axis=0) > _SIGMAS * np.linalg.norm(gains, axis=0) + margin)
 
 
 def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) -> int:
@@ -80,20 +85,26 @@ def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) 
     obs = data.scaled[:, : data.observations[0].size]
     later = action[steps].astype(float)
     inputs = [np.ones((len(steps), 1)), data.scaled[steps], later, later**2]
-    left, found = _unexplained(inputs, errors), 0
+    least, found = _unexplained(inputs, errors), 0
     for count, lag in enumerate(lags, 1):
         earlier = data.earlier(lag)[0][steps]
         # A change of action often has a price, which no sum of the two actions shows.
         inputs += [obs[earlier], action[earlier], (later - action[earlier]) ** 2]
         later = action[earlier].astype(float)
-        before, left = left, _unexplained(inputs, errors)
-        if (before - left > np.maximum(_OF_THE_ERROR * before, _OF_THE_CHANGE)).any():
+        # Against the best fit so far: outliers can spoil one, and the next would seem to gain.
+        left = _unexplained(inputs, errors)
+        gains = least - left
+        is_large = gains.mean(axis=0) > np.maximum(
+            _OF_THE_ERROR * least.mean(axis=0), _OF_THE_CHANGE
+        )
+        if (is_large & _is_beyond_chance(gains)).any():
             found = count
+        least = np.where(gains.sum(axis=0) > 0, left, least)
     return found
 
 
 def _unexplained(inputs: list[Array], errors: Array) -> Array:
-    """The mean square that a linear fit on one half of the steps leaves on the other."""
+    """The squared errors that a linear fit on one half of the steps leaves on the other."""
     x, half = np.hstack(inputs).astype(float), len(errors) // 2
     weights = np.linalg.lstsq(x[:half].T @ x[:half], x[:half].T @ errors[:half], rcond=1e-12)[0]
-    return np.asarray(np.mean((errors[half:] - x[half:] @ weights) ** 2, axis=0))
+    return np.asarray((errors[half:] - x[half:] @ weights) ** 2)
