@@ -64,9 +64,10 @@ class Checker:
             emphases = [np.full(len(rollout.time), 1 / rollout.horizon)]
         samples = [rng.choice(len(each), _TRAINED_ON, p=each / each.sum()) for each in emphases]
         to_go = np.column_stack([_to_go(rollout, kind) for kind in kinds.values()])
+        scale = Scale(to_go)
         jobs = [
             self._ratio_job(rollout, samples, rng),
-            self._value_job(rollout, np.concatenate(samples), Scale(to_go).to_unit(to_go)),
+            self._value_job(rollout, np.concatenate(samples), scale.to_unit(to_go)),
         ]
         classifier, critic = train("checking the model", jobs)
         if classifier is None or critic is None:
@@ -84,7 +85,7 @@ class Checker:
 
         def values(next_obs: Array) -> Array:
             states = steps.next_states(steps.states[self._rows], steps.action[self._rows], next_obs)
-            return Scale(to_go).from_unit(
+            return scale.from_unit(
                 jobs[1].heads.split(outputs_of(critic, np.hstack([states, time])))[0]
             )
 

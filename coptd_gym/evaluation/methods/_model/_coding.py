@@ -19,8 +19,9 @@ class Scale:
 
     def __init__(self, rows: Array) -> None:
         rows = rows if len(rows) else np.zeros((1, *rows.shape[1:]))
-        self.mean = np.where(np.ptp(rows, axis=0) > 0, rows.mean(axis=0, dtype=float), rows[0])
-        self.spread = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0, dtype=float), 0.0)
+        varies = np.ptp(rows, axis=0) > 0
+        self.mean = np.where(varies, rows.mean(axis=0, dtype=float), rows[0])
+        self.spread = np.where(varies, rows.std(axis=0, dtype=float), 0.0)
         self._inverse = np.divide(
             1, self.spread, out=np.zeros_like(self.spread), where=self.spread > 0
         )

@@ -18,7 +18,7 @@ new_state = jax.jit(_OPTIMIZER.init)
 
 def _loss(layers: Layers, heads: Heads, batch: Any) -> Any:
     """β-NLL with β = ½ (Seitzer et al., 2022), so that hard rows are not written off as noise."""
-    mean, log_std, logits = heads.split(forward(layers, batch.inputs, jnp), jnp)
+    mean, log_std, logits = heads.split(forward(layers, batch.inputs, jnp.tanh), jnp)
     z = (batch.numbers - mean) * jnp.exp(-log_std)
     surprise = z**2 / 2 + log_std
     if batch.clipped is not None:  # a number on its bound stands for the whole tail

@@ -1,11 +1,13 @@
 """A gated residual network. JAX trains it, and NumPy runs it on batches of any size."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coptd_gym._checks import Array
+from coptd_gym.evaluation.methods._model._tanh import fast_tanh
 
 Layers = list[Any]  # weights and biases in turn
 _LOG_STD_RANGE = (-7.0, 2.0)
@@ -44,16 +46,16 @@ def new_layers(
     ]
 
 
-def forward(layers: Layers, x: Any, xp: Any = np) -> Any:
+def forward(layers: Layers, x: Any, tanh: Callable[[Any], Any] = fast_tanh) -> Any:
     def affine(h: Any, i: int) -> Any:
         return h @ layers[i] + layers[i + 1]
 
     def silu(z: Any) -> Any:
-        return z * (1 + xp.tanh(z))  # up to the scale of its argument
+        return z * (1 + tanh(z))  # up to the scale of its argument
 
     h = silu(affine(x, 0) / 2)
     for i in range(2, len(layers) - 2, 4):
-        h = h + silu(affine(h, i) / 2) * xp.tanh(affine(h, i + 2))
+        h = h + silu(affine(h, i) / 2) * tanh(affine(h, i + 2))
     return affine(h, -2)
 
 

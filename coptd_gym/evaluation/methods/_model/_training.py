@@ -12,6 +12,7 @@ import scipy
 from coptd_gym._checks import Array
 from coptd_gym._progress import progress
 from coptd_gym.evaluation.methods._model._network import Heads, Layers, new_layers, outputs_of
+from coptd_gym.evaluation.methods._model._tanh import fast_tanh
 
 _BATCH = 256
 _BURST = 40  # steps between two changes of SOAP's bases
@@ -53,7 +54,9 @@ def train(label: str, jobs: list[Job]) -> list[Layers | None]:
     pool = concurrent.futures.ThreadPoolExecutor(_cores())
     try:
         with progress(label) as report:
-            _descent()  # here, where Ctrl-C can interrupt the import
+            # Imported and compiled here: once, and where Ctrl-C can interrupt it.
+            _descent()
+            fast_tanh(np.zeros(1))
             futures = [pool.submit(_run, job, stop, done, i) for i, job in enumerate(jobs)]
             while concurrent.futures.wait(futures, timeout=0.1).not_done:
                 report(sum(done), sum(job.steps for job in jobs))
