@@ -100,24 +100,28 @@ class Trials:
             assert self.simulator.clone is not None
             return self.simulator.clone.sample(states, rng)
 
-        def play(count: int, noise: float) -> Rollout:
-            rng = np.random.default_rng((self._seed, 4, count))
-            return self.simulator.play(
-                act, np.resize(self._starts, count), self._totals.horizon, noise, rng
-            )
+        def play(starts: Array, noise: float) -> Rollout:
+            rng = np.random.default_rng((self._seed, 4, len(starts)))
+            return self.simulator.play(act, starts, self._totals.horizon, noise, rng)
 
         with progress("simulating") as report:
-            count, rollouts = self._episodes_needed(play(_PILOT, 0.5)), list[Rollout]()
+            pilot = play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)
+            starts, rollouts = (
+                np.resize(self._starts, self._episodes_needed(pilot)),
+                list[Rollout](),
+            )
             for noise in self._noises:
                 report(len(rollouts), len(self._noises))
-                rollouts.append(play(count, noise))
+                rollouts.append(play(starts, noise))
         return rollouts
 
     def _episodes_needed(self, pilot: Rollout) -> int:
+        """The pilot plays each start twice: only the spread within a start averages out."""
         budget = _BUDGET * min(self.simulator.effort, 1) / self.simulator.size.members
         affordable = budget / len(self._noises) / (len(pilot.time) / _PILOT)
         returns = np.bincount(pilot.episode, pilot.reward)
-        enough = returns.var() / (_PRECISION * returns.mean()) ** 2 if returns.mean() else np.inf
+        spread = returns.reshape(-1, 2).var(axis=1, ddof=1).mean()
+        enough = spread / (_PRECISION * returns.mean()) ** 2 if returns.mean() else np.inf
         count = int(
             np.clip(
                 min(affordable, max(enough, len(self._starts))), _LEAST_EPISODES, _MOST_EPISODES
