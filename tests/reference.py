@@ -1,9 +1,18 @@
 """Every update rule in plain, dense NumPy, one step at a time."""
 
+import functools
 from collections import defaultdict
 
 import numpy as np
 from scipy.optimize import brentq
+
+
+@functools.cache
+def dense(phi, state):
+    """Encoding the same few states again and again would cost more than the rules."""
+    x = phi(state)
+    x.flags.writeable = False
+    return x
 
 
 def with_starts(steps):
@@ -66,10 +75,10 @@ def simplex_projection(w, d):
 
 def cop(steps, x_of, alpha, beta=0.0, projection="rescale", c=1.0):
     """The ratio at each step, and the last weights."""
-    w = np.full(x_of.n_features, 1 / x_of(steps[0].obs).sum())
+    w = np.full(x_of.n_features, 1 / dense(x_of, steps[0].obs).sum())
     total, streams, ratios = 0, {}, []
     for t, s in enumerate(steps, 1):
-        x = x_of(s.obs)
+        x = dense(x_of, s.obs)
         total = total + x
         f = n = pull = 0
         if s.stream in streams:
@@ -92,7 +101,7 @@ def log_cop(steps, x_of, alpha, beta, gamma_log):
     w = np.zeros(x_of.n_features)
     total, streams, ratios = 0.0, {}, []
     for t, s in enumerate(steps, 1):
-        x = x_of(s.obs)
+        x = dense(x_of, s.obs)
         total += np.exp(w @ x)
         trace = f = n = 0
         if s.stream in streams:
@@ -115,7 +124,7 @@ def cop_followon_emphases(steps, lam, beta):
 
 
 def features_of(step, phi):
-    return phi(step.obs), phi(step.next_obs) * (not step.terminated)
+    return dense(phi, step.obs), dense(phi, step.next_obs) * (not step.terminated)
 
 
 def cut_trace_td(steps, phi, gamma, alpha, cut):

@@ -162,8 +162,10 @@ def test_discrete_actions_terminations_and_no_time_limit():
         env, {"near": leaning(0.7), "endless": leaning(0)}, leaning(0.9), steps=15_000, seed=0
     )
     near, endless = results["near"], results["endless"].episode_return
-    expected, _ = monte_carlo(env, lambda obs, rng: int(rng.random() < leaning(0.7)(obs)[1]), 1500)
-    assert covers(near.episode_return, expected, 0.2 * expected)
+    expected, _ = monte_carlo(env, lambda obs, rng: int(rng.random() < leaning(0.7)(obs)[1]), 6000)
+    assert near.episode_return.value == pytest.approx(expected, rel=0.1)
+    # On so short a log, a few mispredicted terminations can triple the interval's width.
+    assert is_near(near.episode_return, expected, 0.5 * expected)
     assert set(near.methods) == {"model", "linear"} and near.method.startswith("model")
     assert not any("whole state" in each for each in near.warnings)
     assert endless.high == np.inf or endless.high > 1000
