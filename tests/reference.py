@@ -69,7 +69,9 @@ def gradient_td(name, steps, phi, gamma, alpha, lam, aux_alpha, reg=1.0):
 
 
 def simplex_projection(w, d):
-    tau = brentq(lambda tau: d @ np.maximum(w - tau * d, 0) - 1, -1e9, 1e9, xtol=1e-15, maxiter=999)
+    # The root lies between the shift that ignores the floor at 0, and one that floors every weight.
+    low, high = (d @ w - 1) / (d @ d) - 1, np.max(w[d > 0] / d[d > 0])
+    tau = brentq(lambda tau: d @ np.maximum(w - tau * d, 0) - 1, low, high, xtol=1e-15)
     return np.maximum(w - tau * d, 0)
 
 

@@ -96,6 +96,7 @@ def test_linear_fits_on_cartpole_against_monte_carlo_with_and_without_probabilit
     assert "too coarse" in " ".join(coarse.warnings)
 
 
+@pytest.mark.extras
 def test_linear_fits_on_pendulum_against_monte_carlo():
     target = cg.Gaussian(lambda obs: 0.4 * np.tanh(obs[..., 2:]), 1.0)
     env = gym.make("Pendulum-v1", max_episode_steps=50)
