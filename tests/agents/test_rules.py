@@ -14,7 +14,8 @@ _table[:, 0] = 0.5
 FEATURES = {
     "one-hot": cg.OneHot(12),
     "table": cg.FeatureTable(_table),
-    "tiles": cg.TileCoding([0], [12], tiles=5, tilings=2),
+    # Each kind of features compiles every rule anew, which takes long.
+    "tiles": pytest.param(cg.TileCoding([0], [12], tiles=5, tilings=2), marks=pytest.mark.extras),
 }
 DATA = {
     "episodes": random_steps(600),

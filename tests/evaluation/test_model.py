@@ -78,6 +78,7 @@ def test_quantiles_against_simulation(results):
     assert results["firm"].quantiles(levels) == pytest.approx(np.quantile(total, levels), rel=0.04)
 
 
+@pytest.mark.extras
 def test_one_seed_gives_one_report_and_one_fit_serves_all(log, results):
     assert cg.evaluate(log, steering(0.7), gamma=0.9, seed=0) == results["firm"]
 
@@ -88,6 +89,7 @@ def test_intervals_cover_over_seeds():
     assert sum(covers(each.episode_return, truth(0.6), 1.6) for each in reports) >= 4
 
 
+@pytest.mark.extras
 def test_a_target_that_leaves_the_data_gets_no_confident_number(log):
     report = cg.evaluate(log, cg.Deterministic(lambda obs: 0 * obs + 4), gamma=0.9)
     assert report.episode_return.high == np.inf and "closer to the target" in report.warnings[0]
@@ -121,6 +123,7 @@ def test_divergence_in_training_is_set_aside(log, monkeypatch):
     assert "diverged" in report.warnings[0]
 
 
+@pytest.mark.extras
 def test_divergence_in_rollout_is_set_aside(log, monkeypatch):
     monkeypatch.setattr(_dynamics.Dynamics, "sample", lambda self, obs, *_: 50 * obs)
     report = cg.evaluate(log, steering(0.7), gamma=0.9)

@@ -136,6 +136,7 @@ def test_history_restores_the_state(name, history):
     assert abs(report.episode_return.value - truth) < 4 * error
 
 
+@pytest.mark.extras
 @pytest.mark.parametrize(
     "env_id", ["FrozenLake-v1", "Taxi-v4", "Blackjack-v1", "coptd_gym/RandomMDP-v0"]
 )
