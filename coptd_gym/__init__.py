@@ -1,63 +1,43 @@
 """Off-policy evaluation for Gymnasium, built on COP-TD."""
 
 from coptd_gym import exact
-from coptd_gym._errors import DivergenceError, DivergenceWarning, SupportError
-from coptd_gym._version import __version__ as __version__
-from coptd_gym.agents import (
-    ABTD,
-    COPTD,
-    ETD,
-    GTD,
-    GTD0,
-    GTD2,
-    HTD,
-    LSCOP,
-    TD,
-    TDRC,
-    WISTD,
-    Agent,
-    Decay,
-    FullISTD,
-    KnownRatioTD,
-    LogCOPTD,
-    TreeBackup,
-    TrueOnlineGTD,
-    VTrace,
-    check_agent,
-    load,
-)
-from coptd_gym.envs import FiniteMDP
-from coptd_gym.evaluation import Comparison, Estimate, Report, collect, compare, evaluate
-from coptd_gym.features import (
-    Binary,
-    Constant,
-    Features,
-    FeatureTable,
-    Fourier,
-    FunctionFeatures,
-    GridAggregation,
-    KMeansAggregation,
-    Linear,
-    OneHot,
-    RadialBasis,
-    SparseRows,
-    TileCoding,
-    default_features,
-)
-from coptd_gym.logs import Transition, Transitions, read_log
-from coptd_gym.policies import (
-    Boltzmann,
-    Deterministic,
-    EpsilonGreedy,
-    Gaussian,
-    Masked,
-    PerRow,
-    Policy,
-    PolicyLike,
-    Uniform,
-)
-from coptd_gym.sources import Source
-from coptd_gym.wrappers import OffPolicyEvaluationWrapper, VectorOffPolicyEvaluationWrapper
+from coptd_gym._core.errors import DivergenceError, DivergenceWarning, SupportError
+from coptd_gym._core.version import __version__ as __version__
+from coptd_gym.agents.checkpoints import load
+from coptd_gym.agents.conformance import check_agent
+from coptd_gym.agents.cop_td import COPTD
+from coptd_gym.agents.cut_traces import ABTD, TreeBackup, VTrace
+from coptd_gym.agents.etd import ETD, FullISTD
+from coptd_gym.agents.gtd import GTD, GTD0, GTD2, HTD, TDRC, TrueOnlineGTD
+from coptd_gym.agents.log_cop_td import LogCOPTD
+from coptd_gym.agents.lscop import LSCOP
+from coptd_gym.agents.protocol import Agent
+from coptd_gym.agents.step_sizes import Decay
+from coptd_gym.agents.td import TD, KnownRatioTD
+from coptd_gym.agents.wis_td import WISTD
+from coptd_gym.envs.finite import FiniteMDP
+from coptd_gym.evaluation.studies import compare, evaluate
+from coptd_gym.features.aggregation import GridAggregation, KMeansAggregation
+from coptd_gym.features.base import Features, FunctionFeatures
+from coptd_gym.features.bounded import Linear
+from coptd_gym.features.defaults import default_features
+from coptd_gym.features.rows import SparseRows
+from coptd_gym.features.smooth import Fourier, RadialBasis
+from coptd_gym.features.states import Binary, Constant, FeatureTable, OneHot
+from coptd_gym.features.tiles import TileCoding
+from coptd_gym.logs.collecting import collect
+from coptd_gym.logs.readers.reading import read_log
+from coptd_gym.logs.sources import Source
+from coptd_gym.logs.transitions import Transition, Transitions
+from coptd_gym.policies.kinds.base import Policy, PolicyLike
+from coptd_gym.policies.kinds.continuous import Deterministic, Gaussian
+from coptd_gym.policies.kinds.discrete import Boltzmann, EpsilonGreedy, Masked, Uniform
+from coptd_gym.policies.logged import PerRow
+from coptd_gym.reports.comparison import Comparison
+from coptd_gym.reports.intervals import Estimate
+from coptd_gym.reports.report import Report
+from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
+from coptd_gym.wrappers.vector import VectorOffPolicyEvaluationWrapper
 
 __all__ = [
     "ABTD",

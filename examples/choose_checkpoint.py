@@ -3,7 +3,7 @@
 from stable_baselines3 import PPO
 
 import coptd_gym as cg
-from coptd_gym.integrations.sb3 import SB3Policy
+from coptd_gym.policies.kinds.sb3 import SB3Policy
 
 
 def main(training_steps: int = 4096, logged_steps: int = 50_000) -> cg.Comparison:

@@ -23,8 +23,9 @@ from benchmark_jobs import evaluating, reading, rendering
 from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
-from coptd_gym._checks import import_extra
-from coptd_gym.experiments import AGENT_KINDS, AgentSpec, Problem, sweep
+from coptd_gym._core.checks import import_extra
+from coptd_gym.experiments import AgentSpec, Problem, sweep
+from coptd_gym.experiments.problems.agent_spec import AGENT_KINDS
 
 ROOT = Path(__file__).resolve().parent.parent
 MU, PI = [0.51, 0.49], [0.49, 0.51]

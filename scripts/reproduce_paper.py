@@ -18,10 +18,10 @@ import numpy as np
 
 import coptd_gym as cg
 from coptd_gym import exact
-from coptd_gym._colours import colour
-from coptd_gym._figures import new_figure
 from coptd_gym.experiments import AgentSpec, Problem, SweepResult, sweep
-from coptd_gym.experiments._sweep_plots import draw_learning_curves, draw_sensitivity
+from coptd_gym.experiments.sweeps.plots import draw_learning_curves, draw_sensitivity
+from coptd_gym.pictures.colours import colour
+from coptd_gym.pictures.figures import new_figure
 
 ROOT = Path(__file__).resolve().parent.parent
 # For studies of the ratio alone, the value weights stand still.

@@ -19,7 +19,11 @@ REFERENCE = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.extras] * (page.stem not in QUICK))
+        pytest.param(
+            page,
+            id=page.name,
+            marks=[pytest.mark.extras, pytest.mark.slow] * (page.stem not in QUICK),
+        )
         for page in filter(examples, PAGES)
     ],
 )
@@ -57,7 +61,9 @@ def with_its_methods(thing):
     return [thing] + [
         method
         for name, method in inspect.getmembers(thing, inspect.isroutine)
-        if name[0] != "_" and str(getattr(method, "__module__", "")).startswith("coptd_gym")
+        if name[0] != "_"
+        and not (inspect.getdoc(method) or "").startswith("Internal.")
+        and str(getattr(method, "__module__", "")).startswith("coptd_gym")
     ]
 
 

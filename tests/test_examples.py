@@ -35,7 +35,7 @@ def test_own_agent(example):
     assert 0.05 < own < 0.6 and 0.05 < built_in < 0.6
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_live_estimate(example):
     truth = cg.exact.discounted_return("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1])
     assert covers(example("live_estimate")(updates=60).discounted_return, truth, 0.015)

@@ -1,17 +1,45 @@
-"""Packages reach each other through their `__init__` only. import-linter checks their order."""
+"""The package stays easy to follow. import-linter checks the order of packages, and cycles."""
 
-import ast
-import re
+import importlib
+import inspect
+import pkgutil
+import subprocess
+import sys
 
-from helpers import ROOT
+import gymnasium as gym
+from helpers import ROOT, run
+
+import coptd_gym as cg
 
 
-def test_no_package_imports_anothers_private_module():
-    for path in (ROOT / "coptd_gym").rglob("*.py"):
-        home = path.relative_to(ROOT).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
-                parts = (*node.module.split("."), alias.name)
-                owners = [parts[:i] for i, part in enumerate(parts) if re.match("_[a-z]", part)]
-                if parts[0] == "coptd_gym":
-                    assert all(home[: len(owner)] == owner for owner in owners), (path, parts)
+def test_no_class_has_more_than_two_ancestors_of_ours():
+    for found in pkgutil.walk_packages(cg.__path__, "coptd_gym."):
+        if found.name != "coptd_gym.integrations.sb3":  # It needs an extra.
+            for _, kind in inspect.getmembers(importlib.import_module(found.name), inspect.isclass):
+                ours = [each for each in kind.__mro__[1:] if "coptd_gym" in each.__module__]
+                assert len(ours) <= 2, kind
+
+
+def test_one_step_passes_through_few_files():
+    agent, files = cg.COPTD(cg.OneHot(16)), set()
+    lake = gym.make("FrozenLake-v1")
+    env = run(
+        cg.OffPolicyEvaluationWrapper(lake, cg.Uniform(), [0.1, 0.4, 0.4, 0.1], {"a": agent}), 20
+    )
+    env.reset()
+    assert agent.steps == 20
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        env.step()
+    finally:
+        sys.setprofile(None)
+    assert 0 < len([each for each in files if each.startswith(str(ROOT / "coptd_gym"))]) <= 10
+
+
+def test_a_finite_task_imports_no_heavy_package():
+    script = (
+        "import sys, coptd_gym as cg;"
+        "cg.evaluate('FrozenLake-v1', [0.1, 0.4, 0.4, 0.1], cg.Uniform(), steps=2000);"
+        "print({'jax', 'polars', 'matplotlib', 'pygame'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

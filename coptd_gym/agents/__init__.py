@@ -1,31 +1,17 @@
 """Agents: online estimators that learn from transitions."""
 
-from coptd_gym.agents._conformance import check_agent
-from coptd_gym.agents._intake import Decay
-from coptd_gym.agents._intake import is_builtin_agent as is_builtin_agent
-from coptd_gym.agents._intake import open_lane as open_lane
-from coptd_gym.agents._intake import pack as pack
-from coptd_gym.agents._load import load
-from coptd_gym.agents._protocols import Agent
-from coptd_gym.agents.rules import (
-    ABTD,
-    COPTD,
-    ETD,
-    GTD,
-    GTD0,
-    GTD2,
-    HTD,
-    LSCOP,
-    TD,
-    TDRC,
-    WISTD,
-    FullISTD,
-    KnownRatioTD,
-    LogCOPTD,
-    TreeBackup,
-    TrueOnlineGTD,
-    VTrace,
-)
+from coptd_gym.agents.checkpoints import load
+from coptd_gym.agents.conformance import check_agent
+from coptd_gym.agents.cop_td import COPTD
+from coptd_gym.agents.cut_traces import ABTD, TreeBackup, VTrace
+from coptd_gym.agents.etd import ETD, FullISTD
+from coptd_gym.agents.gtd import GTD, GTD0, GTD2, HTD, TDRC, TrueOnlineGTD
+from coptd_gym.agents.log_cop_td import LogCOPTD
+from coptd_gym.agents.lscop import LSCOP
+from coptd_gym.agents.protocol import Agent
+from coptd_gym.agents.step_sizes import Decay
+from coptd_gym.agents.td import TD, KnownRatioTD
+from coptd_gym.agents.wis_td import WISTD
 
 __all__ = [
     "ABTD",

@@ -8,10 +8,15 @@ from typing import Annotated, Any
 
 import typer
 
-from coptd_gym._errors import DivergenceError
-from coptd_gym._version import __version__
-from coptd_gym.cli import _check, _evaluate, _list, _render, _run, _sweep
-from coptd_gym.experiments import is_users
+from coptd_gym._core.errors import DivergenceError
+from coptd_gym._core.version import __version__
+from coptd_gym.cli.check import check
+from coptd_gym.cli.evaluate import evaluate
+from coptd_gym.cli.listing import list_all
+from coptd_gym.cli.render import render
+from coptd_gym.cli.run import run
+from coptd_gym.cli.sweep import sweep
+from coptd_gym.experiments.problems.user_code import is_users
 
 __all__ = ["main"]
 
@@ -22,12 +27,12 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"token_normalize_func": str.lower},
 )
-_app.command("run")(_run.run)
-_app.command("evaluate")(_evaluate.evaluate)
-_app.command("check")(_check.check)
-_app.command("sweep")(_sweep.sweep)
-_app.command("render")(_render.render)
-_app.command("list")(_list.list_all)
+_app.command("run")(run)
+_app.command("evaluate")(evaluate)
+_app.command("check")(check)
+_app.command("sweep")(sweep)
+_app.command("render")(render)
+_app.command("list")(list_all)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -12,7 +12,7 @@ from importlib import resources
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from coptd_gym.policies import Deterministic, Gaussian
+from coptd_gym.policies.kinds.continuous import Deterministic, Gaussian
 
 __all__ = ["behavior", "new_actor", "old_actor", "target"]
 

@@ -1,10 +1,11 @@
 """A log and targets in, reports out."""
 
-from coptd_gym.evaluation._evaluate import METHOD_NAMES as METHOD_NAMES
-from coptd_gym.evaluation._evaluate import MethodName as MethodName
-from coptd_gym.evaluation._evaluate import compare, evaluate
-from coptd_gym.evaluation.data import Estimate
-from coptd_gym.evaluation.results import Comparison, Report
-from coptd_gym.sources import collect
+from coptd_gym.evaluation.studies import METHOD_NAMES as METHOD_NAMES
+from coptd_gym.evaluation.studies import MethodName as MethodName
+from coptd_gym.evaluation.studies import compare, evaluate
+from coptd_gym.logs.collecting import collect
+from coptd_gym.reports.comparison import Comparison
+from coptd_gym.reports.intervals import Estimate
+from coptd_gym.reports.report import Report
 
 __all__ = ["Comparison", "Estimate", "Report", "collect", "compare", "evaluate"]

@@ -9,8 +9,7 @@ ones do, or a `Model`.
 array([88.08])
 """
 
-from coptd_gym.exact._fixed_points import MAX_DENSE_STATES as MAX_DENSE_STATES
-from coptd_gym.exact._fixed_points import (
+from coptd_gym.exact.fixed_points import (
     cop_fixed_point,
     cop_operator,
     corollary_bound,
@@ -18,9 +17,8 @@ from coptd_gym.exact._fixed_points import (
     td_fixed_point,
     value_error,
 )
-from coptd_gym.exact._model import Model
-from coptd_gym.exact._model import as_model as as_model
-from coptd_gym.exact._policy import (
+from coptd_gym.exact.model import Model
+from coptd_gym.exact.returns import (
     average_reward,
     discounted_return,
     episode_return,

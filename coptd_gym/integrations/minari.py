@@ -1,5 +1,5 @@
 """Minari datasets as logs."""
 
-from coptd_gym.sources import from_minari
+from coptd_gym.logs.readers.minari import from_minari
 
 __all__ = ["from_minari"]

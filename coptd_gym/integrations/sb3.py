@@ -5,17 +5,21 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from coptd_gym import _checks
-from coptd_gym.evaluation import METHOD_NAMES, MethodName, Report, compare
-from coptd_gym.features import Features
-from coptd_gym.integrations._training_steps import TrainingSteps
-from coptd_gym.policies import PolicyLike, SB3Policy, pair_up
-from coptd_gym.sources import Row, SeenMasks
+from coptd_gym._core import checks
+from coptd_gym.evaluation.studies import METHOD_NAMES, MethodName, compare
+from coptd_gym.features.base import Features
+from coptd_gym.integrations.training_steps import TrainingSteps
+from coptd_gym.logs.kept import Row, SeenMasks
+from coptd_gym.policies.kinds.base import PolicyLike
+from coptd_gym.policies.kinds.sb3 import SB3Policy
+from coptd_gym.policies.ratios import pair_up
+from coptd_gym.reports.report import Report
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
 else:
-    BaseCallback = _checks.import_extra("stable_baselines3.common.callbacks", "sb3").BaseCallback
+    BaseCallback = checks.import_extra("stable_baselines3.common.callbacks", "sb3").BaseCallback
+
 
 __all__ = ["OffPolicyEvaluationCallback", "SB3Policy"]
 
@@ -63,12 +67,12 @@ class OffPolicyEvaluationCallback(BaseCallback):
             raise ValueError(
                 f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.'
             )
-        _checks.choice("method", method, METHOD_NAMES)
+        checks.choice("method", method, METHOD_NAMES)
         self._targets, self._features, self._method = dict(targets), features, method
-        self._every = _checks.integer("every", every)
-        self._gamma = None if gamma is None else _checks.number("gamma", gamma, 0, 1)
+        self._every = checks.integer("every", every)
+        self._gamma = None if gamma is None else checks.number("gamma", gamma, 0, 1)
         self._rows: collections.deque[Row] = collections.deque(
-            maxlen=_checks.integer("window", window)
+            maxlen=checks.integer("window", window)
         )
         self._steps: TrainingSteps | None = None
         self._new_steps = 0
@@ -125,7 +129,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
             tag = f"ope/{place + 1}.{str(name).replace('/', '_')[:8]}"
             self.logger.record(f"ope/{name}/warnings", len(report.warnings), _NOT_ON_SCREEN)
             self.logger.record(f"{tag} warnings", len(report.warnings), _NOT_IN_FILES)
-            for quantity, estimate in report._estimates().items():
+            for quantity, estimate in report.estimates.items():
                 self.logger.record(f"{tag} {quantity}", str(estimate), _NOT_IN_FILES)
                 for suffix, number in zip(("", "_low", "_high"), estimate, strict=True):
                     self.logger.record(f"ope/{name}/{quantity}{suffix}", number, _NOT_ON_SCREEN)

@@ -1,6 +1,6 @@
 """Wrappers that turn an environment's steps into transitions for estimators."""
 
-from coptd_gym.wrappers._single import OffPolicyEvaluationWrapper
-from coptd_gym.wrappers._vector import VectorOffPolicyEvaluationWrapper
+from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
+from coptd_gym.wrappers.vector import VectorOffPolicyEvaluationWrapper
 
 __all__ = ["OffPolicyEvaluationWrapper", "VectorOffPolicyEvaluationWrapper"]

@@ -198,7 +198,7 @@ def test_baird_td_diverges_and_says_so_while_the_rest_go_on():
     assert np.abs(agents["GTD2"].value(np.arange(7))).max() < 12
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["FrozenLake-v1", "CartPole-v1", "MountainCar-v0", "Acrobot-v1"])
 def test_no_default_diverges(env_id):
     log = cg.collect(env_id, cg.Uniform(), 15_000, 0)

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from coptd_gym import _compiled
-from coptd_gym.agents._sparse import _sums, _traces
-from coptd_gym.features import _rows
+from coptd_gym._core import compiled as _compiled
+from coptd_gym.agents._least_squares import running_sums as _sums
+from coptd_gym.agents._sparse import traces as _traces
+from coptd_gym.features import rows as _rows
 
 MOVES = st.tuples(
     st.sampled_from([0.0, 1e-3, 0.5, 0.99, 30.0]),

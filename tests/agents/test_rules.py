@@ -15,7 +15,7 @@ FEATURES = {
     "one-hot": cg.OneHot(12),
     "table": cg.FeatureTable(_table),
     # Each kind of features compiles every rule anew, which takes long.
-    "tiles": pytest.param(cg.TileCoding([0], [12], tiles=5, tilings=2), marks=pytest.mark.extras),
+    "tiles": pytest.param(cg.TileCoding([0], [12], tiles=5, tilings=2), marks=pytest.mark.slow),
 }
 DATA = {
     "episodes": random_steps(600),

@@ -140,7 +140,7 @@ def test_a_second_run_compiles_nothing(tmp_path):
     assert python(ONE_STEP, tmp_path) == "0.5 False\n"
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_works_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(
         Path(cg.__file__).parent,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import coptd_gym as cg
 from coptd_gym import exact
-from coptd_gym.evaluation.data import Measurement
+from coptd_gym.reports.intervals import Measurement
 
 LAKE = gym.make("FrozenLake-v1")
 Q = optimal_q(LAKE, 0.95)
@@ -78,7 +78,7 @@ def test_endless_tasks_report_average_reward_alone():
     assert reports[0].discounted_return is None and reports[0].episode_return is None
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_linear_fits_on_cartpole_against_monte_carlo_with_and_without_probabilities():
     log, on_policy = (
         cg.collect("CartPole-v1", leaning(e), steps, 0)
@@ -96,7 +96,7 @@ def test_linear_fits_on_cartpole_against_monte_carlo_with_and_without_probabilit
     assert "too coarse" in " ".join(coarse.warnings)
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_linear_fits_on_pendulum_against_monte_carlo():
     target = cg.Gaussian(lambda obs: 0.4 * np.tanh(obs[..., 2:]), 1.0)
     env = gym.make("Pendulum-v1", max_episode_steps=50)

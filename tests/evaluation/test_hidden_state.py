@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import coptd_gym as cg
-from coptd_gym.evaluation.data import PreparedLog
-from coptd_gym.evaluation.inference import lags_that_matter
+from coptd_gym.evaluation.hidden_state import lags_that_matter
+from coptd_gym.logs.prepared import PreparedLog
 
 STEPS, LENGTH = 4000, 40
 ACTIONS = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)

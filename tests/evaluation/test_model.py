@@ -9,7 +9,8 @@ import pytest
 from helpers import covers, leaning, monte_carlo
 
 import coptd_gym as cg
-from coptd_gym.evaluation.methods._model import _dynamics, _training
+from coptd_gym._nn import regression, training
+from coptd_gym.evaluation.methods.model import parts as _dynamics
 
 LIMIT, NOISE = 20, 0.1
 
@@ -78,18 +79,18 @@ def test_quantiles_against_simulation(results):
     assert results["firm"].quantiles(levels) == pytest.approx(np.quantile(total, levels), rel=0.04)
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_one_seed_gives_one_report_and_one_fit_serves_all(log, results):
     assert cg.evaluate(log, steering(0.7), gamma=0.9, seed=0) == results["firm"]
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_intervals_cover_over_seeds():
     reports = [cg.evaluate(regulator_log(seed), steering(0.6), gamma=0.9) for seed in range(1, 6)]
     assert sum(covers(each.episode_return, truth(0.6), 1.6) for each in reports) >= 4
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_a_target_that_leaves_the_data_gets_no_confident_number(log):
     report = cg.evaluate(log, cg.Deterministic(lambda obs: 0 * obs + 4), gamma=0.9)
     assert report.episode_return.high == np.inf and "closer to the target" in report.warnings[0]
@@ -102,7 +103,7 @@ def test_a_target_that_leaves_the_data_gets_no_confident_number(log):
     [(lambda obs: np.nan * obs, "finite"), (lambda obs: np.zeros(3), "must have 1")],
 )
 def test_a_faulty_policy_is_refused_before_any_training(log, target, message, monkeypatch):
-    monkeypatch.setattr(_training, "_run", None)
+    monkeypatch.setattr(training, "_run", None)
     with pytest.raises(ValueError, match=message):
         cg.evaluate(log, cg.Deterministic(target))
 
@@ -117,13 +118,13 @@ def test_a_few_rows_and_images_are_refused(log):
 
 
 def test_divergence_in_training_is_set_aside(log, monkeypatch):
-    monkeypatch.setattr(_training, "_RATE", np.inf)
+    monkeypatch.setattr(regression, "_RATE", np.inf)
     report = cg.evaluate(log, steering(0.7))
     assert report.method == "none" and report.episode_return.high == np.inf
     assert "diverged" in report.warnings[0]
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_divergence_in_rollout_is_set_aside(log, monkeypatch):
     monkeypatch.setattr(_dynamics.Dynamics, "sample", lambda self, obs, *_: 50 * obs)
     report = cg.evaluate(log, steering(0.7), gamma=0.9)
@@ -131,17 +132,17 @@ def test_divergence_in_rollout_is_set_aside(log, monkeypatch):
 
 
 def test_an_interrupt_stops_the_training_threads(log, monkeypatch):
-    before, progress, run = set(threading.enumerate()), [], _training._run
+    before, progress, run = set(threading.enumerate()), [], training._run
 
     def watched(job, stop, done, index):
         progress.append(done)
-        return run(job._replace(steps=100_000), stop, done, index)
+        return run(job._replace(updates=100_000), stop, done, index)
 
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_training, "_run", watched)
-    monkeypatch.setattr(_training.concurrent.futures, "wait", interrupt)
+    monkeypatch.setattr(training, "_run", watched)
+    monkeypatch.setattr(training.concurrent.futures, "wait", interrupt)
     with pytest.raises(KeyboardInterrupt):
         cg.evaluate(log, steering(0.7))
     for thread in set(threading.enumerate()) - before:
@@ -149,7 +150,7 @@ def test_an_interrupt_stops_the_training_threads(log, monkeypatch):
     assert all(max(done) < 10_000 for done in progress)
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_constant_columns_change_little(log):
     padded = {
         name: np.hstack([getattr(log, name), 0 * log.obs + 7]) for name in ("obs", "next_obs")
@@ -159,7 +160,7 @@ def test_constant_columns_change_little(log):
     assert is_near(report.episode_return, truth(0.7), 2)
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_discrete_actions_terminations_and_no_time_limit():
     env = gym.make("CartPole-v1", max_episode_steps=-1)
     results = cg.compare(
@@ -176,7 +177,11 @@ def test_discrete_actions_terminations_and_no_time_limit():
 
 
 def test_the_plot_shows_where_the_target_goes(results):
-    visits, x, rng = results["firm"]._visits, np.linspace(1, 2, 500), np.random.default_rng(0)
+    visits, x, rng = (
+        results["firm"].details.visits,
+        np.linspace(1, 2, 500),
+        np.random.default_rng(0),
+    )
     seen = [x := 0.55 * x + rng.normal(0, NOISE, 500) for _ in range(LIMIT - 1)]
     expected = np.histogram([np.linspace(1, 2, 500), *seen], visits.edges)[0] / (500 * LIMIT)
     assert np.abs(visits.target - expected).sum() < 0.2 < np.abs(visits.behavior - expected).sum()

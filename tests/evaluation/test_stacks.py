@@ -146,7 +146,7 @@ def test_no_hidden_state_is_found_where_there_is_none(env_id):
         assert HIDDEN not in " ".join(report.warnings)
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_hidden_continuous_state_is_found():
     env = wrappers.DelayObservation(gym.make("Pendulum-v1", max_episode_steps=30), 1)
     report = cg.evaluate(env, cg.Gaussian(0.5, 1), cg.Gaussian(0, 1), gamma=0.9, steps=6000, seed=0)
@@ -166,7 +166,7 @@ class PricedChanges(gym.Wrapper):
         return obs, reward - price, *rest
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_a_reward_that_remembers_is_found():
     def make():
         return PricedChanges(gym.make("Pendulum-v1", max_episode_steps=30))

@@ -11,8 +11,8 @@ from helpers import ROOT, SAMPLES
 from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
-from coptd_gym.experiments import AgentSpec, Problem, _replay, sweep
-from coptd_gym.experiments._reference import reference_for
+from coptd_gym.experiments import AgentSpec, Problem, scoring, sweep
+from coptd_gym.experiments.scoring import reference_for
 
 PROBLEM = Problem.from_file(SAMPLES / "problem_v1.toml")
 SPEC = AgentSpec.from_file(SAMPLES / "agent_v1.toml")
@@ -133,11 +133,11 @@ def test_replaying_cluster_numbers_equals_replaying_observations():
         features={"kind": "kmeans", "n_clusters": 5},
         steps=2000,
     )
-    replay, spec = _replay.Replay(problem, reference_for(problem), 0, 4), AgentSpec("cop-td")
+    replay, spec = scoring.Replay(problem, reference_for(problem), 0, 4), AgentSpec("cop-td")
     assert_allclose(replay.errors(spec, {}), replay.errors(spec, {"features": problem.features}))
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_a_killed_sweep_with_a_users_own_code_resumes(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, time\n"
@@ -192,12 +192,12 @@ def test_a_killed_sweep_with_a_users_own_code_resumes(tmp_path):
 
 
 def test_version_1_runs_are_still_read():
-    from coptd_gym.experiments._sweep import _read_run
+    from coptd_gym.experiments.sweeps.running import _read_run
 
     assert_array_equal(_read_run(SAMPLES / "run_v1.json"), [2.5, 40.0, np.inf])
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_the_papers_script(tmp_path):
     subprocess.run(
         [sys.executable, ROOT / "scripts" / "reproduce_paper.py", "--quick", "--out", tmp_path],
@@ -253,7 +253,7 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.extras
+@pytest.mark.slow
 def test_an_environment_in_the_users_script_on_two_workers_and_after_a_change(tmp_path):
     found = []
     for prize in ("1", "10"):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
 from coptd_gym.cli import main
-from coptd_gym.integrations.minari import from_minari
+from coptd_gym.logs.readers.minari import from_minari
 
 pytestmark = [pytest.mark.extras, pytest.mark.filterwarnings("ignore::UserWarning")]
 

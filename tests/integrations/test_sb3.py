@@ -29,7 +29,7 @@ def test_a_trained_model_against_evaluate_policy(sb3, tmp_path, capsys):
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.evaluation import evaluate_policy
 
-    from coptd_gym.integrations.sb3 import SB3Policy
+    from coptd_gym.policies.kinds.sb3 import SB3Policy
 
     model = sb3.PPO("MlpPolicy", "CartPole-v1", seed=0).learn(6000)
     truth, _ = evaluate_policy(
@@ -48,8 +48,8 @@ def test_a_trained_model_against_evaluate_policy(sb3, tmp_path, capsys):
     ("name", "env_id"), [("PPO", "FrozenLake-v1"), ("A2C", "Acrobot-v1"), ("DQN", "CartPole-v1")]
 )
 def test_probabilities_are_those_of_predict(sb3, name, env_id, tmp_path):
-    from coptd_gym.integrations.sb3 import SB3Policy
-    from coptd_gym.policies import load_model
+    from coptd_gym.policies.kinds.sb3 import SB3Policy
+    from coptd_gym.policies.kinds.sb3_files import load_model
 
     model = getattr(sb3, name)("MlpPolicy", env_id, seed=0).learn(200)
     obs, _ = gym.make(env_id).reset(seed=0)
@@ -125,8 +125,8 @@ def built(name, env, **options):
     ],
 )
 def test_greedy_actions_are_those_of_predict(sb3, name, env_id, options, tmp_path):
-    from coptd_gym.integrations.sb3 import SB3Policy
-    from coptd_gym.policies import load_model
+    from coptd_gym.policies.kinds.sb3 import SB3Policy
+    from coptd_gym.policies.kinds.sb3_files import load_model
 
     model = built(name, env_id, **options)
     model.save(tmp_path / "model.zip")
@@ -170,7 +170,7 @@ def test_vec_normalize_live_saved_and_missing(sb3, coptd):
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import VecNormalize
 
-    from coptd_gym.integrations.sb3 import SB3Policy
+    from coptd_gym.policies.kinds.sb3 import SB3Policy
 
     envs = VecNormalize(make_vec_env("Pendulum-v1", seed=0))
     model = built("PPO", envs, n_steps=128).learn(512)

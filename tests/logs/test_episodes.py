@@ -9,7 +9,7 @@ from helpers import chain, leaning
 from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
-from coptd_gym.logs import settled
+from coptd_gym.logs.episodes.settling import settled
 
 LIMIT = 30
 NAMES = ("obs", "action", "reward", "next_obs", "terminated", "truncated")

@@ -1,0 +1,1 @@
+"""Argument checks, errors, observations, storage, progress and compilation."""

@@ -1,0 +1,204 @@
+"""A log's columns: from what users have to clean arrays, with the usual mistakes named."""
+
+from typing import Any
+
+import numpy as np
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.observations import Space, as_rows, is_structured, space_like
+
+_WIDE = 256  # entries in a row
+
+
+def _plain(array: Array, dtype: Any = None) -> Array:
+    # One memory layout, so that each kernel is compiled once.
+    return np.require(array, dtype, ["C", "A", "W", "E"])
+
+
+def rows(name: str, column: Any) -> Array:
+    array = as_rows(column)
+    if array.ndim == 0:
+        raise ValueError(f"{name} must hold one entry per step, got {column!r:.80}.")
+    return _plain(array)
+
+
+def _one_per_step(name: str, array: Array) -> Array:
+    if array.ndim == 0 or array.size != len(array):
+        raise ValueError(f"{name} must hold one number per step, got shape {array.shape}.")
+    return array.reshape(len(array))
+
+
+def numbers(name: str, column: Any) -> Array:
+    return _plain(_one_per_step(name, checks.floats(name, column)))
+
+
+def flags(name: str, column: Any) -> Array:
+    if getattr(column, "dtype", None) == np.bool_:
+        return _plain(_one_per_step(name, np.asarray(column)))
+    values = numbers(name, column)
+    odd = values[(values != 0) & (values != 1)]
+    if len(odd):
+        raise ValueError(f"{name} must hold True/False or 0/1, got {odd[0]}.")
+    return values != 0
+
+
+def streams(name: str, column: Any) -> Array:
+    values = _one_per_step(name, np.asarray(column))
+    if values.dtype.kind not in "iu":
+        values = checks.finite("stream", numbers("stream", values))
+        if (values % 1).any():
+            raise ValueError(f"stream must hold whole numbers, got {values[values % 1 > 0][0]}.")
+    if len(values) and values.min() < 0:
+        raise ValueError(f"stream must hold numbers of at least 0, got {values.min()}.")
+    return _plain(values, np.int64)
+
+
+_CONVERTERS = {
+    **dict.fromkeys(("obs", "action", "next_obs"), rows),
+    **dict.fromkeys(("reward", "rho", "behavior_prob"), numbers),
+    **dict.fromkeys(("terminated", "truncated", "first"), flags),
+    "stream": streams,
+}
+
+
+def structure_of(observations: Any) -> Space | None:
+    """A space that can rebuild these observations, if they are tuples or dicts."""
+    first = next(iter(observations), None)
+    return space_like(first) if is_structured(first) else None
+
+
+def cleaned(given: dict[str, Any]) -> dict[str, Array]:
+    """The columns of a log as arrays. Those that are clean already are not copied."""
+    given = {**given, "next_obs": _without_blanks(given)}
+    columns = {name: _CONVERTERS[name](name, column) for name, column in given.items()}
+    _fill_terminal_observations(columns)
+    _check(columns)
+    return columns
+
+
+def _without_blanks(given: dict[str, Any]) -> Any:
+    """`next_obs`, with `obs` in place of each None where the episode terminated."""
+    column = given["next_obs"]
+    may_hold_none = isinstance(column, list) or getattr(column, "dtype", None) == np.object_
+    if not may_hold_none or all(each is not None for each in column):
+        return column
+    rows = zip(column, given["obs"], flags("terminated", given["terminated"]), strict=False)
+    return [obs if after is None and ends else after for after, obs, ends in rows]
+
+
+def _fill_terminal_observations(columns: dict[str, Array]) -> None:
+    """Nothing follows a termination, so its `next_obs` may be NaN. `obs` then stands in."""
+    obs, after, ends = columns["obs"], columns["next_obs"], columns["terminated"]
+    if after.dtype.kind == "f" and obs.shape == after.shape and len(ends) == len(obs):
+        rows = np.flatnonzero(ends)
+        rows = rows[np.isnan(after[rows]).any(axis=tuple(range(1, obs.ndim)))]
+        if len(rows):
+            after = after.copy()
+            after[rows] = obs[rows]
+            is_whole = obs.dtype.kind != "f" and np.isfinite(after).all() and not (after % 1).any()
+            columns["next_obs"] = after.astype(np.int64) if is_whole else after
+
+
+def _check(columns: dict[str, Array]) -> None:
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
+        raise ValueError(f"The columns have different lengths ({listed}). Give one entry per step.")
+    if not lengths["reward"]:
+        raise ValueError("The log is empty. Give at least one step.")
+    if columns["obs"].shape != columns["next_obs"].shape:
+        raise ValueError(
+            f"obs has shape {columns['obs'].shape} and next_obs {columns['next_obs'].shape}; "
+            "they must be the same."
+        )
+    for name, column in columns.items():
+        checks.finite(name, column)
+    if "rho" in columns and columns["rho"].min() < 0:
+        raise ValueError(
+            f"rho must be at least 0, got {columns['rho'].min()}. If it is a log-ratio, pass "
+            "np.exp of it."
+        )
+    if "behavior_prob" in columns:
+        probs, discrete = columns["behavior_prob"], columns["action"].dtype.kind != "f"
+        check_behavior_prob(probs.min(), discrete)
+        check_behavior_prob(probs.max(), discrete)
+
+
+def check_behavior_prob(prob: float, discrete: bool) -> None:
+    if prob < 0:
+        raise ValueError(
+            f"behavior_prob is negative ({prob:g}), like a log-probability. Pass np.exp of it."
+        )
+    if not 0 < prob < np.inf:
+        raise ValueError(
+            f"behavior_prob must be above 0 for an action that was taken, got {prob:g}. If it is "
+            "a log-probability, pass np.exp of it."
+        )
+    if discrete and prob > 1 + 1e-5:
+        raise ValueError(
+            f"behavior_prob of a discrete action must be at most 1, got {prob:g}. Pass the "
+            "probability of the action that was taken."
+        )
+
+
+def stream_slots(stream: Array) -> tuple[list[int], Array]:
+    """The distinct streams, and each step's position among them."""
+    if not stream.any():
+        return [0], stream
+    distinct, slots = np.unique(stream, return_inverse=True)
+    return distinct.tolist(), slots
+
+
+def jumps(obs: Array, next_obs: Array) -> Array:
+    """For each row but the last, whether its `next_obs` is not the next row's `obs`."""
+    here, promised = (each.reshape(len(obs), -1) for each in (obs, next_obs))
+    row, entry = np.divmod(np.flatnonzero(here[1:] != promised[:-1]), here.shape[1])
+    found, expected = here[row + 1, entry].astype(float), promised[row, entry]
+    result = np.zeros(len(obs) - 1, bool)
+    # One column may have been rounded to float32.
+    result[row[np.abs(found - expected) > np.minimum(1e-6 * np.abs(found), 0.5)]] = True
+    return result
+
+
+def numbered(*columns: Array) -> Array:
+    """A number from 0 for each distinct row of these columns."""
+    ranks = (_ranks(each) for block in columns for each in _sortable(block))
+    codes = next(ranks, np.zeros(len(columns[0]), np.int64))
+    for values in ranks:
+        codes = _ranks(codes * (values.max(initial=0) + 1) + values)
+    return codes
+
+
+def _sortable(block: Array) -> Array:
+    """Its columns. Very many, as an image has, are one column of bytes."""
+    rows = block.reshape(len(block), -1)
+    if rows.shape[1] <= _WIDE:
+        return rows.T
+    rows = np.ascontiguousarray(rows + 0)  # so that −0.0 equals 0.0
+    return rows.view(f"V{rows[0].nbytes}").T
+
+
+def _ranks(values: Array) -> Array:
+    if values.dtype.kind in "bi" and len(values):
+        offsets = values.astype(np.int64) - int(values.min())
+        if 0 <= offsets.min() <= offsets.max() <= 8 * len(values):  # counting beats sorting
+            return np.asarray((np.cumsum(np.bincount(offsets) > 0) - 1)[offsets])
+    return np.unique(values, return_inverse=True)[1]
+
+
+def check_order(columns: dict[str, Array], slots: Array, n_streams: int, who: str) -> None:
+    """Refuse rows that do not follow one another within their stream and episode."""
+    rows: Any = np.argsort(slots, kind="stable") if n_streams > 1 else slice(None)
+    obs, next_obs, first = (columns[name][rows] for name in ("obs", "next_obs", "first"))
+    fresh = first[1:] | (columns["terminated"] | columns["truncated"])[rows][:-1]
+    if n_streams > 1:
+        fresh |= np.diff(slots[rows]) != 0
+    breaks = np.flatnonzero(jumps(obs, next_obs) > fresh)
+    if len(breaks):
+        before, row = np.arange(len(obs))[rows][breaks[0] :][:2]
+        raise ValueError(
+            f"The rows look shuffled: next_obs of row {before} is not obs of row {row}, and {who} "
+            "needs the steps in their order. Sort them by time, set `first` where an episode "
+            "starts after a gap, and `stream` where several runs are interleaved."
+        )

@@ -1,0 +1,1 @@
+"""Networks, their optimiser, the training loop, and encoders of observations."""

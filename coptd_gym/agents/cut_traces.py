@@ -1,0 +1,168 @@
+"""The rules that cut their trace, in place of multiplying it by ρ."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.compiled import kernel
+from coptd_gym.agents._sparse.traces import add_trace, advance
+from coptd_gym.agents.linear import IncrementalAgent, Values, blew_up, td_error, without_overshoot
+from coptd_gym.agents.step_sizes import StepSize
+from coptd_gym.agents.steps import Block
+from coptd_gym.features.base import Features
+
+
+@kernel
+def cut_trace_td(
+    v: Values, steps: Block, cuts: Array, last_cut: Array, alphas: Array, is_default: bool
+) -> int:
+    """TD whose trace keeps a share c of itself: Ghiassian and Sutton (2021), arXiv:2106.00922.
+
+    These are that paper's forms for state values. The three agents differ only in c. As in
+    `emphatic_td`, a default step size is shrunk so that it cannot overshoot.
+    """
+    phi = steps.phi
+    for t in range(len(steps.reward)):
+        slot, rho, alpha = steps.slot[t], steps.rho[t], alphas[t]
+        delta, _ = td_error(v, steps, t)  # δ = r + γθᵀφ′ − θᵀφ
+        if blew_up(v.scale, delta, steps, t):
+            return t
+        decay = 0.0 if steps.start[t] else v.gamma * last_cut[slot]
+        advance(v.e, v.theta, slot, decay, 1.0, phi, t)  # z ← γ c₋ z + φ
+        if is_default:
+            alpha = without_overshoot(alpha, rho, v.e, phi, t)
+        add_trace(v.theta, alpha * rho * delta, v.e, phi, t)  # θ ← θ + α ρ δ z
+        last_cut[slot] = cuts[t]
+    return -1
+
+
+class TreeBackup(IncrementalAgent):
+    """Tree Backup(λ) of Precup, Sutton and Singh (2000): z ← γλ π₋ z + φ.
+
+    >>> from coptd_gym import OneHot, Transition
+    >>> agent = TreeBackup(OneHot(2), gamma=0.9, alpha=0.5)
+    >>> agent.update(Transition(0, 0, 1.0, 1, False, False, rho=1.0, behavior_prob=0.5))
+    >>> agent.value(0)
+    0.5
+
+    Its steps need `behavior_prob`, and discrete actions.
+
+    Args:
+        features: The features in which the value function is linear.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
+
+    Raises:
+        ValueError: if an argument is out of range.
+    """
+
+    _needs_prob = True
+
+    def _rule_state(self, n_features: int) -> dict[str, Any]:
+        return {"stream_cut": np.zeros(1)}
+
+    def _learn(self, block: Block, **inputs: Any) -> int:
+        cuts = self._lam * block.rho * block.behavior_prob  # c = λπ
+        sizes = self._alphas(block, inputs["alpha"])
+        return cut_trace_td(self._value_state(), block, cuts, self._state["stream_cut"], *sizes)
+
+
+class VTrace(IncrementalAgent):
+    """V-trace(λ): z ← γλ min(ρ₋, 1) z + φ.
+
+    This is the form of Ghiassian and Sutton (2021), which clips ρ in the trace alone. The original
+    of Espeholt et al. (2018) clips it in the update too, and so learns another policy's value.
+
+    >>> from coptd_gym import OneHot, Transition
+    >>> agent = VTrace(OneHot(2), gamma=0.9, alpha=0.5)
+    >>> agent.update(Transition(0, 0, 1.0, 1, False, False, rho=1.0))
+    >>> agent.value(0)
+    0.5
+
+    Args:
+        features: The features in which the value function is linear.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
+
+    Raises:
+        ValueError: if an argument is out of range.
+    """
+
+    def _rule_state(self, n_features: int) -> dict[str, Any]:
+        return {"stream_cut": np.zeros(1)}
+
+    def _learn(self, block: Block, **inputs: Any) -> int:
+        cuts = self._lam * np.minimum(block.rho, 1)  # c = λ min(ρ, 1)
+        sizes = self._alphas(block, inputs["alpha"])
+        return cut_trace_td(self._value_state(), block, cuts, self._state["stream_cut"], *sizes)
+
+
+class ABTD(IncrementalAgent):
+    """Action-dependent bootstrapping: z ← γ ν₋ π₋ z + φ, with ν = min(ξ, 1 / max(π, μ)).
+
+    It follows ABQ(ζ) of Mahmood, Yu and Sutton (2017), for state values and without the gradient
+    correction.
+
+    >>> from coptd_gym import OneHot, Transition
+    >>> agent = ABTD(OneHot(2), gamma=0.9, alpha=0.5)
+    >>> agent.update(Transition(0, 0, 1.0, 1, False, False, rho=1.0, behavior_prob=0.5))
+    >>> agent.value(0)
+    0.5
+
+    Its steps need `behavior_prob`, and discrete actions.
+
+    Args:
+        features: The features in which the value function is linear.
+        gamma: the discount.
+        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
+            default.
+        lam: the trace's decay λ.
+        theta0: the first weights; zeros by default.
+        zeta: from 0 to 1, and by default `lam`, whose place it takes. It sets
+            ξ = 2ζ ξ₀ + max(0, 2ζ − 1)(ξ_max − 2ξ₀).
+        xi_zero: ξ₀, the least 1 / max(π, μ) over all states and actions.
+        xi_max: the greatest.
+
+    Raises:
+        ValueError: if an argument is out of range.
+    """
+
+    _needs_prob = True
+
+    def __init__(
+        self,
+        features: Features,
+        *,
+        gamma: float = 0.99,
+        alpha: StepSize = None,
+        lam: float = 0.0,
+        theta0: ArrayLike | None = None,
+        zeta: float | None = None,
+        xi_zero: float = 1.0,
+        xi_max: float = 2.0,
+    ) -> None:
+        checks.number("lam", lam, 0, 1)
+        zeta = lam if zeta is None else checks.number("zeta", zeta, 0, 1)
+        super().__init__(features, gamma=gamma, alpha=alpha, lam=zeta, theta0=theta0)
+        xi_zero = checks.positive("xi_zero", xi_zero)
+        xi_max = checks.number("xi_max", xi_max, xi_zero)
+        self._settings.update(xi_zero=xi_zero, xi_max=xi_max)
+        self._xi = 2 * zeta * xi_zero + max(0, 2 * zeta - 1) * (xi_max - 2 * xi_zero)
+
+    def _rule_state(self, n_features: int) -> dict[str, Any]:
+        return {"stream_cut": np.zeros(1)}
+
+    def _learn(self, block: Block, **inputs: Any) -> int:
+        pi = block.rho * block.behavior_prob
+        cuts = np.minimum(self._xi, 1 / np.maximum(pi, block.behavior_prob)) * pi  # c = νπ
+        sizes = self._alphas(block, inputs["alpha"])
+        return cut_trace_td(self._value_state(), block, cuts, self._state["stream_cut"], *sizes)

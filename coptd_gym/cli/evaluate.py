@@ -1,0 +1,121 @@
+"""`coptd evaluate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from coptd_gym import evaluation
+from coptd_gym._core.observations import Labels, space_like
+from coptd_gym.cli import options
+from coptd_gym.cli.options import log_named, show, working
+from coptd_gym.experiments.problems.problem import Problem
+from coptd_gym.experiments.problems.specs import FeatureBuilder, UnreadablePolicyError
+from coptd_gym.logs.transitions import Transitions
+from coptd_gym.policies.kinds.continuous import Deterministic
+
+
+def evaluate(
+    source: Annotated[
+        str,
+        Argument(
+            help="A table or log of steps, minari:DATASET_ID, a Gymnasium id or a problem file."
+        ),
+    ],
+    behavior: options.Behavior = None,
+    target: Annotated[
+        list[str] | None,
+        Option(help="The policy to evaluate, or a logged action; repeat it to compare."),
+    ] = None,
+    columns: options.Columns = None,
+    time_limit: options.TimeLimit = None,
+    method: Annotated[str, Option(help=f"One of {', '.join(evaluation.METHOD_NAMES)}.")] = "auto",
+    history: Annotated[int, Option(min=0, help="Earlier steps to add to the state.")] = 0,
+    features: Annotated[
+        str | None,
+        Option(help="By default they are picked from the data, whatever a problem file says."),
+    ] = None,
+    gamma: options.Gamma = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    env_options: options.EnvOptions = None,
+    plot: options.Plot = None,
+    html: Annotated[Path | None, Option(help="Save the report as one web page.")] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Say how good the target is, with an interval."""
+    options.check_output(plot)
+    options.check_output(html, (".html", ".htm"))
+    with working("evaluating"):
+        specs: list[Any] = target or [None]  # None stands for the problem file's own
+        given = {
+            "behavior": behavior,
+            "gamma": gamma,
+            "steps": steps,
+            "max_episode_steps": time_limit,
+        }
+        problems = {
+            "target" if each is None else each: options.problem_from(
+                source, env_options, target=each, **given
+            )
+            for each in specs
+        }
+        problem = next(iter(problems.values()))
+        shared: dict[str, Any] = {
+            "gamma": problem.gamma,
+            "seed": seed,
+            "method": method.lower(),
+            "history": history,
+        }
+        if found := log_named(source, columns, time_limit):
+            log = found[0]
+            targets = {name: _policy_on(log, each, "target") for name, each in problems.items()}
+            known = None if behavior is None else _policy_on(log, problem, "behavior")
+            results = evaluation.compare(
+                log, targets, known, features=_log_features(log, features, problem), **shared
+            )
+        else:
+            targets = {name: each.policy("target") for name, each in problems.items()}
+            with problem.make_env() as env:
+                built = None if features is None else problem.build_features(features)
+                results = evaluation.compare(
+                    env,
+                    targets,
+                    problem.policy("behavior"),
+                    steps=problem.steps,
+                    features=built,
+                    **shared,
+                )
+    result = results if len(results) > 1 else results[results.ranking[0]]
+    show(result.to_dict(), result.as_table(), as_json)  # first, so that no file can lose it
+    if html is not None:
+        result.to_html(html)
+    if plot is not None:
+        result.plot(plot)
+
+
+def _policy_on(log: Transitions, problem: Problem, role: str) -> Any:
+    """On a log, a policy may also be one of its actions, or `treat=0.7,wait=0.3`."""
+    spec = str(getattr(problem, role)).strip()
+    is_named = isinstance(log.action_space, Labels)
+    names = {str(each).casefold(): each for each in getattr(log.action_space, "labels", ())}
+    if spec.casefold() in names:
+        return Deterministic(lambda obs: names[spec.casefold()])
+    pairs = [part.rpartition("=") for part in spec.split(",")]
+    if is_named and all(name.strip().casefold() in names for name, _, _ in pairs):
+        return {names[name.strip().casefold()]: float(share) for name, _, share in pairs}
+    if not is_named and spec.removeprefix("-").isdecimal():
+        return Deterministic(lambda obs: int(spec))
+    try:
+        return problem.policy(role)
+    except UnreadablePolicyError as error:
+        if is_named:
+            raise ValueError(f"{error} The log's own actions are {log.action_space}.") from None
+        raise
+
+
+def _log_features(log: Transitions, spec: str | None, problem: Problem) -> Any:
+    if spec is None:
+        return None
+    space = log.observation_space or space_like(log.obs[0])
+    return FeatureBuilder(space, lambda: log.obs, problem.folder).build(spec, "--features")

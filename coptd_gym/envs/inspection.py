@@ -1,0 +1,152 @@
+"""What can be known about an environment without stepping it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from types import MethodType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import wrappers
+
+from coptd_gym.envs.finite import FiniteMDP
+from coptd_gym.envs.outcomes import Outcomes
+
+Env = gym.Env[Any, Any]
+
+_FROM_MAKE = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
+# These change no observation, action or reward.
+_ONLY_WATCH = {
+    *(("gymnasium", kind.__name__) for kind in _FROM_MAKE),
+    *(("gymnasium", name) for name in ("RecordEpisodeStatistics", "Autoreset")),
+    *(("gymnasium", name) for name in ("RenderCollection", "RecordVideo", "HumanRendering")),
+    ("coptd_gym", "OffPolicyEvaluationWrapper"),
+    ("stable_baselines3", "Monitor"),
+    ("minari", "DataCollector"),
+}
+_TOY_TEXT = ("FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv")
+
+
+def make_env(env_id: str, **options: Any) -> Env:
+    """`gym.make`, with a wrong id or option as a ValueError."""
+    try:
+        return gym.make(env_id, **options)
+    except (gym.error.Error, TypeError, ModuleNotFoundError) as error:
+        raise ValueError(f"Cannot make the environment {env_id!r}: {error}") from error
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers, outermost first. Of a vector environment, also its first sub-environment's."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+    if isinstance(env, gym.vector.SyncVectorEnv):
+        yield from layers(env.envs[0])
+
+
+def declared_limit(env: Env | gym.vector.VectorEnv) -> int | None:
+    """It counts the innermost steps, so the log's own cuts may show another."""
+    limits = [
+        each._max_episode_steps  # noqa: SLF001  (Gymnasium has no public name for it)
+        for each in layers(env)
+        if isinstance(each, wrappers.TimeLimit)
+    ]
+    base = env.unwrapped
+    if isinstance(base, gym.vector.AsyncVectorEnv):
+        return getattr(base.get_attr("spec")[0], "max_episode_steps", None)
+    native = (
+        getattr(base, "max_episode_steps", None) if isinstance(base, gym.vector.VectorEnv) else None
+    )
+    return min(limits, default=native)
+
+
+def drifting_wrappers(env: Env | gym.vector.VectorEnv) -> list[str]:
+    return [
+        type(each).__name__
+        for each in layers(env)
+        if getattr(type(each), "update_running_mean", None) and each.update_running_mean
+    ]
+
+
+def mask_reader(env: Env, is_needed: bool) -> Callable[[dict[str, Any]], Any]:
+    """From a step's info to the action mask: Gymnasium's entry, or sb3-contrib's method."""
+    if is_needed and env.has_wrapper_attr("action_masks"):
+        return functools.partial(_mask_by_method, env)
+    return _mask_in_info if is_needed else _no_mask
+
+
+def _mask_by_method(env: Env, info: dict[str, Any]) -> Any:
+    return np.array(env.get_wrapper_attr("action_masks")())
+
+
+def _mask_in_info(info: dict[str, Any]) -> Any:
+    return np.array(info["action_mask"]) if "action_mask" in info else None
+
+
+def _no_mask(info: dict[str, Any]) -> None:
+    return None
+
+
+def resets_itself(env: Env) -> bool:
+    return any(isinstance(each, wrappers.Autoreset) for each in layers(env))
+
+
+def has_table(env: Env) -> bool:
+    """Whether it has a `P` table. Taxi's fickle passenger is outside its table."""
+    base = env.unwrapped
+    has_both = (
+        hasattr(base, "initial_state_distrib") and hasattr(base, "P")
+        if not isinstance(base, FiniteMDP)
+        else True
+    )
+    return has_both and not getattr(base, "fickle_passenger", False)
+
+
+def outcomes_of(env: Env) -> Outcomes:
+    base: Any = env.unwrapped
+    return base.outcomes if isinstance(base, FiniteMDP) else Outcomes.from_table(base.P)
+
+
+def step_changer(env: Env) -> str | None:
+    """The name of a wrapper, subclass or patch that may make steps differ from the table."""
+    for each in (*layers(env), env.unwrapped):
+        kinds = [kind for kind in type(each).__mro__ if kind.__module__ != "gymnasium.core"]
+        hooks = [
+            "step",
+            "reset",
+            *["observation", "action", "reward"] * isinstance(each, gym.Wrapper),
+        ]
+        # Not by `vars`, after which Python 3.11 steps this environment a tenth more slowly.
+        if any(
+            getattr(each, hook) != MethodType(getattr(type(each), hook), each) for hook in hooks[:2]
+        ):
+            return f"A patch on {type(each).__name__}"
+        for hook in hooks:
+            owners = [kind for kind in kinds if hook in vars(kind)]
+            # An environment has a step of its own, so only a second one counts.
+            for kind in owners if isinstance(each, gym.Wrapper) else owners[:-1]:
+                if (kind.__module__.partition(".")[0], kind.__name__) not in _ONLY_WATCH:
+                    return type(each).__name__
+    return None
+
+
+def follows_table(env: Env) -> bool:
+    """Whether the table is all there is to it, so that stepping it can be skipped."""
+    base = env.unwrapped
+    is_toy = (
+        type(base).__module__.startswith("gymnasium.envs.toy_text")
+        and type(base).__name__ in _TOY_TEXT
+    )
+    is_plain = all(type(each) in _FROM_MAKE for each in layers(env)) and not step_changer(env)
+    return (
+        (isinstance(base, FiniteMDP) or is_toy)
+        and is_plain
+        and has_table(env)
+        and base.render_mode != "human"
+    )
+
+
+def creator_of(spec: gym.envs.registration.EnvSpec | None) -> Any:
+    """The class or function that a registration calls, if there is one."""
+    entry = spec and spec.entry_point
+    return gym.envs.registration.load_env_creator(entry) if isinstance(entry, str) else entry

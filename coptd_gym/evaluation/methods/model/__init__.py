@@ -1,0 +1,1 @@
+"""The learned model. JAX is imported when one is first trained."""

@@ -1,0 +1,141 @@
+"""From the evidence on a simulated total to its value and interval.
+
+Networks that are trained alike err alike, so their spread is no interval. Every allowance here
+comes from holding the model against the log.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym.reports.intervals import Measurement, weighted_sum
+
+_EXPECTED_ERROR = 0.02  # of a total, before the weighted errors on real steps have been seen
+_PER_NOVELTY = 1.0  # of the gain over the behavior
+_PER_CLIPPED = 0.5
+_OF_THE_GAIN = 0.12
+_INEXACT = 0.001  # a one-step error, in units of the change, from which the gain is in doubt
+_MOST_DOUBT = 0.05
+ByTotal = dict[str, Measurement]
+
+
+class Check(NamedTuple):
+    """Of one total.
+
+    Attributes:
+        novelty: the share of simulated steps further from the log than 99% of held-out ones are.
+        error: the model's errors in value on real steps, weighted by the state ratio. To first
+            order, that is what the simulated total lacks.
+        weights: those weights, for every step of the log.
+        residual: the mean square of the errors, without the noise of the model's own draws.
+    """
+
+    novelty: float
+    error: Measurement
+    weights: Array
+    residual: float
+
+
+class Evidence(NamedTuple):
+    """Each list has an entry for every level of noise that was tried."""
+
+    totals: list[ByTotal]
+    behavior: list[ByTotal]
+    gaps: list[ByTotal]  # the behavior's logged totals less its simulated ones
+    logged: ByTotal
+    checks: dict[str, Check]
+    share_out_of_range: float  # of the episodes
+    share_clipped: float  # the share that met a bound of the space which the log never met
+    one_step_error: float  # the one-step error that may be no noise, in units of the change
+    unforeseen: dict[str, list[float]]  # what ends that the model misses could add
+    returns: list[Array]
+    shares: Array  # of the target's visits, by logged step
+    is_cloned: bool  # whether a network stood in for the behavior
+
+
+def noise_weights(evidence: Evidence) -> Array:
+    """How well each level of noise reproduces the behavior's logged rewards."""
+    misfits = np.array(
+        [
+            np.mean(
+                [
+                    (2 * gap.value / (gap.noise() + 1e-300)) ** 2
+                    for name, gap in gaps.items()
+                    if name != "length"
+                ]
+            )
+            for gaps in evidence.gaps
+        ]
+    ).clip(0, 1e6)
+    # Where none fits, the model has other faults, and the best is little better than the rest.
+    weights = np.exp(-(misfits - misfits.min()) / (2 + misfits.min()))
+    return np.asarray(weights / weights.sum())
+
+
+def behavior_total(evidence: Evidence, name: str) -> Measurement:
+    return _anchored(evidence, evidence.behavior, name, 1.0 if _blames_clone(evidence) else None)
+
+
+def _blames_clone(evidence: Evidence) -> bool:
+    """Where single steps are predicted all but exactly, a gap is the stand-in's fault."""
+    return evidence.is_cloned and len(evidence.totals) == 1
+
+
+def target_total(evidence: Evidence, name: str) -> Measurement:
+    total = _anchored(evidence, evidence.totals, name, 0.0 if _blames_clone(evidence) else None)
+    check = evidence.checks[name]
+    size, gain = abs(total.value), abs(total.value - behavior_total(evidence, name).value)
+    expected = (_EXPECTED_ERROR * size) ** 2
+    # The shift to the behavior's logged return has already removed some of the error.
+    error = (
+        check.error.value
+        - total.value
+        + noise_weights(evidence) @ [each[name].value for each in evidence.totals]
+    )
+    believed = error * expected / (expected + (check.error.noise() / 2) ** 2 + 1e-300)
+    # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
+    stake = max(min(gain, size), 0.25 * size)
+    bias = (
+        _PER_NOVELTY * check.novelty**1.5
+        + evidence.share_out_of_range
+        + _PER_CLIPPED * evidence.share_clipped
+    ) * stake + min(evidence.one_step_error, _MOST_DOUBT) * size
+    bias += _OF_THE_GAIN * min(gain, size) * min(1.0, evidence.one_step_error / _INEXACT) ** 2
+    shifts = {"the errors on real steps are the whole error": error - believed}
+    # They come on top of whatever else moves the total that way.
+    others = [0.0, *shifts.values(), *total.shifts.values()]
+    for side, each, furthest in zip(
+        ("badly", "well"), evidence.unforeseen[name], (min(others), max(others)), strict=True
+    ):
+        shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
+    return Measurement(
+        total.value + believed,
+        total.terms + check.error.terms,
+        0.0,
+        total.bias + bias,
+        {**total.shifts, **shifts},
+    )
+
+
+def _anchored(
+    evidence: Evidence, totals: list[ByTotal], name: str, share: float | None
+) -> Measurement:
+    """Averaged over levels of noise, and moved by a share of the model's gap for the behavior.
+
+    By default that is the share which noise cannot explain.
+    """
+    weights = noise_weights(evidence)
+    mean, gap = (
+        weighted_sum([each[name] for each in levels], weights) for levels in (totals, evidence.gaps)
+    )
+    believed, shifts = share or 0.0, {}
+    if share is None and abs(gap.value) > gap.noise():
+        believed = 1 - (gap.noise() / gap.value) ** 2
+        shifts["the behavior's gap is not shared"] = -believed * gap.value
+    if len(totals) > 1:
+        shifts["the behavior's gap is all shared"] = (1 - believed) * gap.value
+        for level, (each, weight) in enumerate(zip(totals, weights, strict=True)):
+            shifts[f"noise level {level}"] = (each[name].value - mean.value) * min(1.0, 10 * weight)
+    terms = mean.terms + believed * gap.terms
+    return Measurement(mean.value + believed * gap.value, terms, 0.0, mean.bias, shifts)

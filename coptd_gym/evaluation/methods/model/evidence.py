@@ -1,0 +1,111 @@
+"""Playing policies in a learned model, and gathering what the log says about the outcome."""
+
+import functools
+
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym._core.progress import progress
+from coptd_gym.evaluation.methods.model.allowances import ByTotal, Evidence
+from coptd_gym.evaluation.methods.model.checking import Checker
+from coptd_gym.evaluation.methods.model.simulator import Rollout, Simulator
+from coptd_gym.evaluation.methods.model.totals import Totals
+from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.policies.ratios import Actor
+
+_NOISES = (0.0, 0.5, 1.0)
+_NEGLIGIBLE = 0.002  # doubt about the noise, in units of a step's change
+_BUDGET = 1_200_000  # simulated steps times members, for one policy
+_PILOT, _LEAST_EPISODES, _MOST_EPISODES = 48, 100, 20_000
+_PRECISION = 0.003
+
+
+class Trials:
+    def __init__(self, data: PreparedLog, behavior: Actor | None, gamma: float, seed: int) -> None:
+        self._data, self._behavior, self._seed = data, behavior, seed
+        self.simulator, self._totals = Simulator(data, behavior is None, seed), Totals(data, gamma)
+        self._checker, dynamics = Checker(data, self.simulator, seed), self.simulator.dynamics
+        self.one_step_error = dynamics.one_step_error if dynamics else 0.0
+        self._noises = _NOISES if self.one_step_error > _NEGLIGIBLE else _NOISES[1:2]
+        starts = data.resets if data.episodes else np.arange(data.steps)
+        self._starts = np.random.default_rng((seed, 2)).permutation(starts)
+
+    def __call__(self, target: Actor) -> Evidence:
+        rollouts, totals = self._played(target), self._totals
+        middle = rollouts[len(rollouts) // 2]
+        checks = self._checker(middle, totals.kinds, np.random.default_rng((self._seed, 3)))
+        out_of_range = float(np.mean([each.out_of_range.mean() for each in rollouts]))
+        returns = [totals.returns(each) for each in rollouts if self._data.episodes]
+        unforeseen = self._unforeseen(middle)
+        return Evidence(
+            list(map(totals.of, rollouts)),
+            *self._of_the_behavior,
+            checks,
+            out_of_range,
+            float(np.mean([each.clipped.mean() for each in rollouts])),
+            self.one_step_error,
+            unforeseen,
+            returns,
+            self._checker.shares(middle, list(totals.kinds.values())[-1]),
+            self._behavior is None,
+        )
+
+    def _unforeseen(self, rollout: Rollout) -> dict[str, list[float]]:
+        """Where ends pay much and are hard to predict, those that never come may be the model's."""
+        data = self._data
+        ends = self._checker.ends
+        found = {name: [0.0, 0.0] for name in self._totals.kinds}
+        surplus = data.log.reward[ends] - data.log.reward[ends - 1]
+        share = np.mean(
+            rollout.unfinished | (np.bincount(rollout.episode) > (data.time_limit or np.inf))
+        )
+        for side, chosen in enumerate((surplus < 0, surplus > 0)):
+            for name in ("discounted", "episode") if chosen.any() else ():
+                worth = surplus[chosen] * self._totals.kinds[name].weights(data.time[ends[chosen]])
+                doubt = min(1.0, 2 * share) * min(1.0, 2 * self._checker.missed[chosen].mean())
+                found[name][side] = doubt * np.quantile(worth, (0.25, 0.75)[side])
+        # A log that has only bad ends cannot rule out good ones, nor the reverse.
+        return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
+
+    @functools.cached_property
+    def _of_the_behavior(self) -> tuple[list[ByTotal], list[ByTotal], ByTotal]:
+        rollouts, logged = self._played(self._behavior), self._totals.logged()
+        simulated = map(self._totals.like_logged, rollouts)
+        gaps = [{name: logged[name].minus(each[name]) for name in logged} for each in simulated]
+        return list(map(self._totals.of, rollouts)), gaps, logged
+
+    def _played(self, actor: Actor | None) -> list[Rollout]:
+        def act(obs: Array, states: Array, rng: np.random.Generator) -> Array:
+            if actor is not None:
+                return actor.sample(self.simulator.steps.as_logged(obs), rng)
+            assert self.simulator.clone is not None
+            return self.simulator.clone.sample(states, rng)
+
+        def play(starts: Array, noise: float) -> Rollout:
+            rng = np.random.default_rng((self._seed, 4, len(starts)))
+            return self.simulator.play(act, starts, self._totals.horizon, noise, rng)
+
+        with progress("simulating") as report:
+            pilot = play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)
+            starts, rollouts = (
+                np.resize(self._starts, self._episodes_needed(pilot)),
+                list[Rollout](),
+            )
+            for noise in self._noises:
+                report(len(rollouts), len(self._noises))
+                rollouts.append(play(starts, noise))
+        return rollouts
+
+    def _episodes_needed(self, pilot: Rollout) -> int:
+        """The pilot plays each start twice: only the spread within a start averages out."""
+        budget = _BUDGET * min(self.simulator.effort, 1) / self.simulator.members
+        affordable = budget / len(self._noises) / (len(pilot.time) / _PILOT)
+        returns = np.bincount(pilot.episode, pilot.reward)
+        spread = returns.reshape(-1, 2).var(axis=1, ddof=1).mean()
+        enough = spread / (_PRECISION * returns.mean()) ** 2 if returns.mean() else np.inf
+        count = int(
+            np.clip(
+                min(affordable, max(enough, len(self._starts))), _LEAST_EPISODES, _MOST_EPISODES
+            )
+        )
+        return count - count % len(self._starts) if count > len(self._starts) else count

@@ -1,0 +1,174 @@
+"""A learned model of the environment, in which the target is played from the logged starts."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym.evaluation.methods.interface import Method
+from coptd_gym.evaluation.methods.model.allowances import (
+    ByTotal,
+    Evidence,
+    behavior_total,
+    noise_weights,
+    target_total,
+)
+from coptd_gym.logs.targets import TargetActions
+from coptd_gym.policies.kinds.base import UnknownMaskError
+from coptd_gym.reports.findings import Finding, readable
+from coptd_gym.reports.intervals import QUANTITIES, Measurement
+from coptd_gym.reports.results import MethodFailed, MethodResult
+
+if TYPE_CHECKING:
+    from coptd_gym.evaluation.methods.model.evidence import Trials
+
+_LEAST_STEPS = 500
+_MAX_ENTRIES = 512
+_MAX_ACTIONS = 1024
+_NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6
+_BEYOND, _OUT_OF_RANGE = 0.05, 0.25  # shares of episodes
+_WIDE = 0.1  # of the value
+_CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
+
+
+class ModelMethod(Method):
+    is_slow = True
+    _trials: "Trials | MethodFailed | None" = None
+
+    def obstacle(self, target: TargetActions) -> str | None:
+        data = self.data
+        if target.actor is None:
+            return "it needs a target that can act, which PerRow cannot"
+        if data.steps < _LEAST_STEPS:
+            return f"it needs at least {_LEAST_STEPS} steps, and the log has {data.steps}"
+        if data.points[0].size > _MAX_ENTRIES or (data.actions and data.actions.n > _MAX_ACTIONS):
+            return f"it takes at most {_MAX_ENTRIES} entries of state and {_MAX_ACTIONS} actions"
+        return None
+
+    def estimate(self, target: TargetActions) -> MethodResult:
+        assert target.actor is not None
+        trials = self._trained()
+        try:
+            evidence = trials(target.actor)
+        except UnknownMaskError as error:
+            raise MethodFailed("it needs action masks as a function of the observation") from error
+        if evidence.share_out_of_range > _OUT_OF_RANGE:
+            raise MethodFailed(
+                f"it diverged: {evidence.share_out_of_range:.0%} of the target's simulated "
+                "episodes left the range of the logged observations"
+            )
+        totals = {name: target_total(evidence, name) for name in evidence.checks}
+        quantities, first = _quantities(totals), next(iter(evidence.checks.values()))
+        weights = noise_weights(evidence)
+        simulated = {
+            name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
+            for name, each in evidence.logged.items()
+        }
+        return MethodResult(
+            quantities=quantities,
+            behavior=_quantities({name: behavior_total(evidence, name) for name in totals}),
+            weights=first.weights,
+            shares=evidence.shares,
+            residual=first.residual,
+            length=totals["length"].value if "length" in totals else np.inf,
+            findings=_findings(evidence, quantities),
+            predicted_behavior=simulated.get("episode", simulated.get("long_run")),
+            returns=_returns(evidence, weights),
+            prediction_errors=trials.simulator.prediction_errors(),
+        )
+
+    def _trained(self) -> "Trials":
+        """A failure is kept too, so that each target does not wait for it again."""
+        if self._trials is None:
+            try:
+                from coptd_gym.evaluation.methods.model.evidence import Trials  # This imports JAX.
+
+                self._trials = Trials(
+                    self.data, self.behavior.actor, self.settings.gamma, self.settings.seed
+                )
+            except MethodFailed as failure:
+                self._trials = failure
+        if isinstance(self._trials, MethodFailed):
+            raise self._trials
+        return self._trials
+
+
+def _quantities(totals: ByTotal) -> dict[str, Measurement]:
+    if "long_run" in totals:
+        return {"average_reward": totals["long_run"]}
+    episode, length = totals["episode"], totals["length"]
+    return {
+        "discounted_return": totals["discounted"],
+        "episode_return": episode,
+        "average_reward": episode.over(length),
+    }
+
+
+def _returns(evidence: Evidence, weights: Array) -> Callable[[], Array] | None:
+    if not evidence.returns:
+        return None
+    return functools.partial(np.array, evidence.returns[int(np.argmax(weights))])
+
+
+def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Finding]:
+    findings = []
+    novelty = {
+        name: evidence.checks[total].novelty
+        for name, total in zip(quantities, evidence.checks, strict=True)
+    }
+    far, beyond = (
+        max(novelty.values()),
+        min(evidence.share_out_of_range + evidence.share_clipped, 1.0),
+    )
+    if far > _NOVEL or beyond > _BEYOND:
+        what = (
+            f"{far:.0%} of its simulated steps lie far from every logged one"
+            if far > _NOVEL
+            else f"{beyond:.0%} of its simulated episodes go further than any logged one"
+        )
+        findings.append(
+            Finding(
+                "beyond_the_log",
+                f"The target goes where the data do not: {what}, where the model only guesses. "
+                f"{_CLOSER}",
+                tuple(name for name, share in novelty.items() if share > _UNKNOWN_NOVELTY),
+            )
+        )
+    main = next(name for name in ("episode", "long_run") if name in evidence.logged)
+    logged = evidence.logged[main].value
+    gap = min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value))
+    if abs(gap.value) > 1.5 * gap.noise() + (0.1 if evidence.is_cloned else 0.02) * abs(logged):
+        findings.append(
+            Finding(
+                "behavior_mismatch",
+                "The model does not reproduce the behavior's own return: it gives "
+                f"{logged - gap.value:.4g}, "
+                f"and the log {logged:.4g}. Collect more steps, or add what the observation lacks.",
+            )
+        )
+    if endless := [readable(name) for name, each in quantities.items() if each.bias == np.inf]:
+        findings.append(
+            Finding(
+                "no_time_limit",
+                "The target's simulated episodes outlast what the model can follow, so the "
+                f"{' and '.join(endless)} cannot be told. Give the log a time_limit near the "
+                "length of its episodes.",
+            )
+        )
+    wide = [
+        readable(name)
+        for name, each in quantities.items()
+        if name in QUANTITIES[:2] and _WIDE * abs(each.value) < each.half_width() < np.inf
+    ]
+    if wide and not findings and evidence.one_step_error > 0.001:
+        findings.append(
+            Finding(
+                "rough_model",
+                "The model predicts single steps only roughly, so the interval of the "
+                f"{' and '.join(wide)} is wide, and is evidence rather than a guarantee. Collect "
+                "more steps, closer to the target's.",
+            )
+        )
+    return findings

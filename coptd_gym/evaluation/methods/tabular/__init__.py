@@ -1,0 +1,1 @@
+"""The tabular method, for states and actions that repeat."""

@@ -1,0 +1,178 @@
+"""`evaluate` and `compare`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+from coptd_gym._core import checks, linalg
+from coptd_gym.evaluation.evaluator import Evaluator
+from coptd_gym.evaluation.hidden_state import hidden_state, lags_that_matter
+from coptd_gym.evaluation.methods import METHODS
+from coptd_gym.evaluation.methods.interface import Settings
+from coptd_gym.features.base import Features, require_features
+from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.sources import Source, as_log
+from coptd_gym.logs.targets import Behavior, TargetActions
+from coptd_gym.logs.transitions import Transitions
+from coptd_gym.policies.kinds.base import PolicyLike
+from coptd_gym.policies.logged import action_space_of
+from coptd_gym.policies.ratios import required_target
+from coptd_gym.reports.building import Evaluation, report_of
+from coptd_gym.reports.comparison import Comparison
+from coptd_gym.reports.intervals import QUANTITIES, Quantity
+from coptd_gym.reports.report import Report
+from coptd_gym.reports.results import reaching
+
+MethodName: TypeAlias = Literal["auto", "fast", "tabular", "importance", "model", "linear"]
+
+METHOD_NAMES = ("auto", "fast", *METHODS)
+
+_LEAST_STEPS = 10
+_MAX_HISTORY = 64
+
+
+def evaluate(
+    source: Source,
+    target: PolicyLike,
+    behavior: PolicyLike | None = None,
+    *,
+    gamma: float = 0.99,
+    steps: int = 100_000,
+    features: Features | None = None,
+    seed: int | None = None,
+    method: MethodName = "auto",
+    history: int = 0,
+) -> Report:
+    """How good `target` is, from data of the behavior alone.
+
+    >>> report = evaluate("coptd_gym/Chain-v0", [0.49, 0.51], [0.51, 0.49], steps=10**6, seed=0)
+    >>> round(report.average_reward.value, 2)
+    0.88
+
+    Args:
+        source: a log, as `Transitions` or a Minari dataset, all of which is used; or an
+            environment, a vector environment or an id, on which `behavior` is run.
+        target: the policy to judge. It is never run in the environment.
+        behavior: the policy that makes the data. For a log it is optional, and overrides
+            `behavior_prob`. With neither, it is estimated from the log.
+        gamma: the discount.
+        steps: how many steps to take in an environment.
+        features: your own features for the linear method, as images need. The default method
+            checks their answer.
+        seed: of the environment, the behavior and the learned model. On a log, None counts as 0.
+        method: "auto" combines the methods that apply, and "fast" leaves the learned model out.
+        history: how many earlier steps join the state, where the observation is not all of it.
+            The target still sees only its observation.
+
+    Returns:
+        The estimates with their 95% intervals, the gain over the behavior, and any warnings.
+
+    Raises:
+        ValueError: for a faulty policy or log, or if no method applies. It says what to change.
+        SupportError: if the target takes a discrete action that `behavior` never does.
+    """
+    return compare(
+        source,
+        {"target": target},
+        behavior,
+        gamma=gamma,
+        steps=steps,
+        features=features,
+        seed=seed,
+        method=method,
+        history=history,
+    )["target"]
+
+
+def compare(
+    source: Source,
+    targets: Mapping[str, PolicyLike],
+    behavior: PolicyLike | None = None,
+    *,
+    gamma: float = 0.99,
+    steps: int = 100_000,
+    features: Features | None = None,
+    seed: int | None = None,
+    by: Quantity | None = None,
+    method: MethodName = "auto",
+    history: int = 0,
+) -> Comparison:
+    """`evaluate` for several targets on one log, ranked. One learned model serves them all.
+
+    >>> import gymnasium as gym
+    >>> targets = {"left": [0.6, 0.4], "right": [0.4, 0.6]}
+    >>> compare(gym.make("coptd_gym/Chain-v0", n_states=6), targets, [0.5, 0.5], seed=0).ranking
+    ['right', 'left']
+
+    Args:
+        source: as for `evaluate`.
+        targets: the policies to judge, by name.
+        behavior: as for `evaluate`.
+        gamma: the discount.
+        steps: how many steps to take in an environment.
+        features: as for `evaluate`.
+        seed: as for `evaluate`.
+        by: the quantity to rank by. By default it is the discounted return, or the average reward
+            where no episode ends.
+        method: as for `evaluate`.
+        history: as for `evaluate`.
+
+    Returns:
+        Each target's report by its name, best first.
+
+    Raises:
+        ValueError: as `evaluate` does.
+    """
+    if not isinstance(targets, Mapping) or not targets:
+        raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')
+    gamma = checks.number("gamma", gamma, 0, 1)
+    seed = None if seed is None else checks.integer("seed", seed, 0)
+    checks.choice("method", method, METHOD_NAMES)
+    history = int(checks.number("history", checks.integer("history", history, 0), 0, _MAX_HISTORY))
+    if features is not None:
+        require_features("features", features)
+    if by is not None:
+        checks.choice("by", by, QUANTITIES)
+    log, behavior, policies = as_log(
+        source, behavior, list(map(required_target, targets.values())), steps, seed
+    )
+    if len(log) < _LEAST_STEPS:
+        raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
+    with linalg.one_thread():
+        study = _Study(
+            settled(log), behavior, policies, method, Settings(gamma, features, seed or 0)
+        )
+        return Comparison(dict(zip(targets, study.reports(history, by), strict=True)), by)
+
+
+@dataclasses.dataclass
+class _Study:
+    log: Transitions
+    behavior: Any
+    policies: list[Any]
+    method: str
+    settings: Settings
+
+    def reports(self, history: int, by: str | None) -> list[Report]:
+        data, targets, found = self._evaluated(history)
+        if lags := lags_that_matter(data, found[0].result.prediction_errors):
+            deeper, finding = self._evaluated(history + lags)[2], hidden_state(history + lags)
+            found = [
+                each._replace(result=reaching(each.result, other.result, finding))
+                for each, other in zip(found, deeper, strict=True)
+            ]
+        return [
+            report_of(data, *each, self.settings.gamma, by)
+            for each in zip(targets, found, strict=True)
+        ]
+
+    def _evaluated(self, history: int) -> tuple[PreparedLog, list[TargetActions], list[Evaluation]]:
+        data = PreparedLog(
+            self.log, action_space_of(self.log, [*self.policies, self.behavior]), history
+        )
+        behavior = Behavior(data, self.behavior)
+        evaluator = Evaluator(data, behavior, self.method, self.settings)
+        logged_rho = data.log.rho if len(self.policies) == 1 else None  # it is for one target only
+        targets = [TargetActions(data, each, behavior, logged_rho) for each in self.policies]
+        return data, targets, list(map(evaluator, targets))

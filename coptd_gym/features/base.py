@@ -1,0 +1,216 @@
+"""What every featurizer offers, and features from a user's own function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coptd_gym._core import checks
+from coptd_gym._core.batching import Batcher
+from coptd_gym._core.checks import Array
+from coptd_gym._core.observations import as_array, as_rows
+from coptd_gym.features.rows import SparseRows, checked, from_dense, spelled_out, valued
+
+_BYTES_PER_FEATURE = 100  # an agent keeps about a dozen numbers for each
+_DENSE_ENTRIES_AT_ONCE = 2**20
+_WORTH_A_TRY = 32  # observations, to give a function all at once
+
+
+class Features:
+    """Base class of features.
+
+    >>> class Parity(Features):
+    ...     n_features = 2
+    ...     def __call__(self, obs):
+    ...         return np.eye(2)[obs % 2]
+    >>> Parity().encode(np.array([4, 7])).to_csr(2).toarray()
+    array([[1., 0.],
+           [0., 1.]])
+
+    Set `n_features` and define `__call__`, or `encode` where few of many features are active.
+    Then also set `max_active`, the most that `encode` lists for one observation, or some agents
+    will make room for all.
+
+    Attributes:
+        n_features: the length of a feature vector.
+        max_active: the most features that `encode` lists for one observation.
+    """
+
+    n_features: int
+    max_active: int | None = None
+
+    # The shape of one observation, if the features need a certain one.
+    obs_shape: tuple[int, ...] | None = None
+
+    def __call__(self, obs: Any) -> Array:
+        """The dense feature vector of one observation."""
+        if type(self).encode is Features.encode:
+            raise NotImplementedError(f"{type(self).__name__} must define __call__ or encode.")
+        indices, values = spelled_out(self.encode(as_array(obs)[np.newaxis]))
+        return np.bincount(indices[0], values[0], self.n_features)
+
+    def encode(self, observations: Any) -> SparseRows:
+        """The active features of a batch of observations.
+
+        >>> import coptd_gym as cg
+        >>> cg.OneHot(5).encode([3, 1]).indices.tolist()
+        [3, 1]
+
+        Args:
+            observations: a row for each.
+
+        Raises:
+            ValueError: if an observation is not finite, or does not suit these features.
+        """
+        size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
+        starts = range(0, max(len(observations), 1), size)
+        dense = (self._checked_matrix(observations[start : start + size]) for start in starts)
+        return _joined([spelled_out(from_dense(matrix)) for matrix in dense])
+
+    def for_ratios(self) -> "Features":
+        """The like of these features that `COPTD` can learn its ratio on."""
+        return self
+
+    def _checked_matrix(self, observations: Any) -> Array:
+        whole = Batcher(self).whole(observations) if len(observations) >= _WORTH_A_TRY else None
+        if (
+            whole is not None
+            and whole.size == len(whole) * self.n_features
+            and np.isfinite(whole).all()
+        ):
+            return np.asarray(whole, float).reshape(-1, self.n_features)
+        if isinstance(observations, np.ndarray) and observations.ndim == 1:
+            observations = observations.tolist()
+        return np.reshape([self.checked_vector(obs) for obs in observations], (-1, self.n_features))
+
+    def checked_vector(self, obs: Any) -> Array:
+        vector = np.array(checks.floats("A feature vector", self(obs)), ndmin=1)
+        if vector.shape != (self.n_features,):
+            raise ValueError(
+                f"The features of {obs!r:.80} have shape {vector.shape}, but n_features is "
+                f"{self.n_features}. Return one number for each feature."
+            )
+        if not math.isfinite(vector.sum()):  # writing out the observation is slow
+            checks.finite(f"The features of {obs!r:.80}", vector)
+        return vector
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> SparseRows:
+    if len(parts) == 1:
+        return valued(*parts[0])
+    widest = max(indices.shape[1] for indices, _ in parts)
+    indices, values = (
+        np.concatenate([np.pad(array, ((0, 0), (0, widest - array.shape[1]))) for array in arrays])
+        for arrays in zip(*parts, strict=True)
+    )
+    return valued(indices, values)
+
+
+class FunctionFeatures(Features):
+    """Features from a function `obs -> vector`.
+
+    >>> FunctionFeatures(lambda s: [1.0, s / 10], n_features=2)(5)
+    array([1. , 0.5])
+
+    Args:
+        fn: from an observation to its features. If it answers a batch as it answers each
+            observation, it is given whole batches.
+        n_features: the length of its vectors.
+
+    Raises:
+        ValueError: if `fn` is not a function, or later gives a vector that is not finite or
+            has another length.
+    """
+
+    def __init__(self, fn: Callable[[Any], ArrayLike], n_features: int) -> None:
+        if not callable(fn):
+            raise ValueError(f"fn must be a function of the observation, got {fn!r:.80}.")
+        self.fn = fn
+        self.n_features = feature_count("n_features", n_features)
+
+    def __call__(self, obs: Any) -> Array:
+        return checks.floats("A feature vector", self.fn(obs))
+
+
+class BuiltinFeatures(Features):
+    """Features that can check observations now and encode them later, without fail."""
+
+    max_active = 1
+    has_one_active = True
+    is_nonnegative = True
+
+    def encode(self, observations: Any) -> SparseRows:
+        return self.encode_cleaned(self.cleaned_rows(checks.finite("obs", as_rows(observations))))
+
+    def cleaned_rows(self, rows: Array) -> Array:
+        """Finite observations, checked and in the form that `encode_cleaned` takes."""
+        assert self.obs_shape is not None
+        size = int(np.prod(self.obs_shape))
+        if rows.ndim == 0 or rows.size != len(rows) * size:
+            raise ValueError(
+                f"{type(self).__name__} was built for observations of {size} numbers, got shape "
+                f"{rows.shape[1:]}. Build it from this environment's observation space."
+            )
+        return np.require(rows.reshape(len(rows), size), np.float64, ["C", "W"])
+
+    def encode_cleaned(self, clean: Array) -> SparseRows:
+        raise NotImplementedError
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """What the constructor needs to build the same features again."""
+        raise NotImplementedError
+
+
+def is_builtin(features: Any) -> bool:
+    """A user's subclass may override anything, so it is trusted no more than a function."""
+    return isinstance(features, BuiltinFeatures) and type(features).__module__.startswith(
+        "coptd_gym."
+    )
+
+
+def feature_count(name: str, value: Any) -> int:
+    count = checks.integer(name, value)
+    checks.fits_in_memory(f"{count:,} features", count * _BYTES_PER_FEATURE, "Use fewer.")
+    return count
+
+
+def require_features(name: str, features: Any) -> Features:
+    if not isinstance(features, Features):
+        raise ValueError(
+            f"{name} must be Features, such as OneHot(n), got {features!r:.80}. Wrap a function "
+            "in FunctionFeatures and a matrix in FeatureTable."
+        )
+    feature_count("n_features", getattr(features, "n_features", None))
+    return features
+
+
+def safe_encode(features: Features, observations: Any) -> SparseRows:
+    """Rows that kernels can take, whoever wrote the features."""
+    rows = features.encode(observations)
+    if is_builtin(features) or type(features).encode is Features.encode:
+        return rows
+    name = type(features).__name__
+    rows = checked(rows, len(observations), features.n_features, name)
+    if rows.indices.shape[1] > most_active(features):
+        raise ValueError(
+            f"{name}.encode listed {rows.indices.shape[1]} features for an observation, and may "
+            f"list at most {most_active(features)}. List fewer, or raise max_active."
+        )
+    return rows
+
+
+def most_active(features: Features) -> int:
+    """The most features that can be active at once."""
+    inherited = isinstance(features, BuiltinFeatures) and not is_builtin(features)
+    if features.max_active is None or inherited or type(features).encode is Features.encode:
+        return features.n_features
+    return checks.integer("max_active", features.max_active)
+
+
+def is_one_hot(features: Features) -> bool:
+    """Whether exactly one feature is active, with the value 1."""
+    return (
+        isinstance(features, BuiltinFeatures) and is_builtin(features) and features.has_one_active
+    )

@@ -1,0 +1,1 @@
+"""Deciding where the episodes of a log end, whatever its source."""

@@ -1,0 +1,50 @@
+"""The one place that decides where episodes end, whatever the log's source.
+
+Each rule repairs what is certain and notes it, or warns where it is only likely. Rows that still do
+not follow one another afterwards are refused by whoever needs their order.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+from coptd_gym._core.checks import Array
+from coptd_gym.logs.episodes.draft import Draft
+from coptd_gym.logs.episodes.extra_rows import drop_reset_rows, drop_rows_after_ends
+from coptd_gym.logs.episodes.limits import (
+    mark_unmarked_timeouts,
+    settle_time_limit,
+    tell_timeouts_from_terminations,
+)
+from coptd_gym.logs.episodes.next_obs import fill_in_unknown, find_resets_given_as_next_obs
+from coptd_gym.logs.runs import columns_of
+
+Log = TypeVar("Log", bound=Any)
+
+_RULES = (
+    drop_reset_rows,
+    drop_rows_after_ends,
+    mark_unmarked_timeouts,
+    tell_timeouts_from_terminations,
+    settle_time_limit,
+    find_resets_given_as_next_obs,
+    fill_in_unknown,
+)
+
+
+def settled(log: Log, unknown: Array | None = None, is_shifted: bool = False) -> Log:
+    """The log with its episodes mended, and with notes on what was done.
+
+    `unknown` marks steps whose `next_obs` is missing, and `is_shifted` says that the others were
+    taken from the next row.
+    """
+    draft = Draft(columns_of(log), log.time_limit, unknown, is_shifted)
+    for rule in _RULES:
+        rule(draft)
+    if not (draft.is_changed or draft.notes):
+        return log
+    remarks = {
+        name: list(dict.fromkeys([*getattr(log, name), *getattr(draft, name)]))
+        for name in ("notes", "warnings")
+    }
+    changes = draft.columns() if draft.is_changed else {}
+    return dataclasses.replace(log, **changes, **remarks, time_limit=draft.time_limit)

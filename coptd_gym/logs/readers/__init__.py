@@ -1,0 +1,1 @@
+"""Readers of logs, with a file for each kind of source."""

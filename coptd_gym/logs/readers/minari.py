@@ -1,0 +1,74 @@
+"""Minari datasets as logs."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.observations import flattened
+from coptd_gym.logs.transitions import Transitions
+
+
+class MinariDataset(Protocol):
+    def iterate_episodes(self) -> Iterable[Any]: ...
+
+
+def from_minari(dataset: MinariDataset | str) -> Transitions:
+    """The steps of a Minari dataset, or of the local one with this id.
+
+    >>> log = from_minari("lake/random-v0")  # doctest: +SKIP
+
+    Args:
+        dataset: a dataset, or the id of one on this machine.
+
+    Returns:
+        A log. If the episodes' infos hold `behavior_prob`, or the `ope` entry that our wrapper
+        adds, it has those probabilities.
+
+    Raises:
+        ValueError: if the dataset is empty.
+        ImportError: without the extra `minari`.
+    """
+    minari = checks.import_extra("minari", "minari")
+    data: Any = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
+    limit = getattr(data.spec.env_spec, "max_episode_steps", None)
+    episodes = [_columns(episode) for episode in data.iterate_episodes() if len(episode.rewards)]
+    if not episodes:
+        raise ValueError("The Minari dataset is empty. Give at least one episode.")
+    # Minari also flags the last episode, which was cut only because the collection stopped.
+    lengths = [len(each["reward"]) for each in episodes]
+    episodes[-1]["truncated"][-1] &= lengths[-1] == limit or lengths[-1] >= max(
+        lengths[:-1], default=limit or 0
+    )
+    names = set.intersection(*map(set, episodes))
+    columns: Any = {name: np.concatenate([each[name] for each in episodes]) for name in names}
+    spaces = {"observation_space": data.observation_space, "action_space": data.action_space}
+    return Transitions(**columns, **spaces, time_limit=limit)
+
+
+def is_local_dataset(name: str) -> bool:
+    """Whether Minari has a dataset of this id on disk. It need not be installed to tell."""
+    root = os.environ.get("MINARI_DATASETS_PATH", Path.home() / ".minari" / "datasets")
+    return Path(root, name, "data").is_dir()
+
+
+def _columns(episode: Any) -> dict[str, Array]:
+    observations, steps = flattened(episode.observations), len(episode.rewards)
+    columns = {
+        "obs": observations[:-1],
+        "action": flattened(episode.actions),
+        "reward": episode.rewards,
+        "next_obs": observations[1:],
+        "terminated": episode.terminations,
+        "truncated": np.array(episode.truncations, bool),
+        "first": np.arange(steps) == 0,
+    }
+    infos = episode.infos or {}
+    probs = infos.get("ope", infos).get("behavior_prob")
+    if probs is not None and np.isfinite(probs).all():
+        columns["behavior_prob"] = np.asarray(probs)[-steps:]  # the reset's info comes first
+    return columns

@@ -1,0 +1,114 @@
+"""Which file is of which format, and which column plays which role."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from coptd_gym._core import checks
+
+FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "delimited"),
+    **dict.fromkeys((".xlsx", ".xlsm"), "excel"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "json"),
+    ".npz": "npz",
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
+}
+
+# Ours, then those of D4RL, d3rlpy, Minari, RLlib, ReAgent and Open Bandit. Earlier ones win.
+_USUAL = {
+    "obs": "obs observation observations state states state_features context",
+    "action": "action actions",
+    "reward": "reward rewards",
+    "next_obs": "next_obs next_observation next_observations new_obs next_state "
+    "next_states next_state_features",
+    "episode": "episode episode_id eps_id mdp_id trajectory trajectory_id",
+    "step": "step t timestep time_step sequence_number timestamp time date",
+    "terminated": "terminated terminateds terminations terminal terminals",
+    "truncated": "truncated truncateds truncations timeout timeouts episode_terminals",
+    "done": "done dones",
+    "behavior_prob": "behavior_prob behaviour_prob action_prob action_probability propensity "
+    "propensity_score pscore infos/behavior_prob infos/ope/behavior_prob",
+    "behavior_log_prob": "behavior_log_prob action_logp log_prob infos/action_log_probs",
+    "first": "first",
+    "stream": "stream",
+    "rho": "rho",
+}
+ROLES = tuple(_USUAL)[:-3]
+_VECTORS = ("obs", "action", "next_obs")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+_ROLE_OF = {_plain(name): role for role, names in _USUAL.items() for name in names.split()}
+
+
+def usual_role(name: str) -> str | None:
+    return _ROLE_OF.get(_plain(name))
+
+
+def assigned(columns: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """For each role that is present: a column, a list of columns, or a constant."""
+    roles = {
+        role: _found(role, wanted, columns) for role, wanted in given.items() if wanted is not None
+    }
+    taken = {
+        name for each in roles.values() for name in (each if isinstance(each, list) else [each])
+    }
+    free = [name for name in columns if name not in taken]
+    for role in (each for each in _USUAL if each not in roles):
+        if (found := _usual(role, free)) is not None:
+            roles[role] = found
+    if "next_obs" not in roles and not isinstance(obs := roles.get("obs", True), bool):
+        following = [_next_of(name, free) for name in ([obs] if isinstance(obs, str) else obs)]
+        if all(following):
+            roles["next_obs"] = following[0] if isinstance(obs, str) else following
+    elif given.get("obs") and not given.get("next_obs") and roles["obs"] != _usual("obs", columns):
+        roles.pop("next_obs", None)  # it belongs to other columns than those chosen
+    for role in ("obs", "action", "reward"):
+        if role not in roles:
+            raise ValueError(
+                f"No column for {role} was found among {', '.join(map(repr, columns)):.400}. Name "
+                f"it, as {role}=... or --column {role}=NAME."
+            )
+    return roles
+
+
+def _next_of(name: str, columns: list[str]) -> str | None:
+    spellings = (f"next{_plain(name)}", f"{_plain(name)}next")
+    return next((each for each in columns if _plain(each) in spellings), None)
+
+
+def _found(role: str, wanted: Any, columns: list[str]) -> Any:
+    if isinstance(wanted, bool):
+        return wanted
+    if isinstance(wanted, list | tuple) and wanted and role in (*_VECTORS, "episode"):
+        return [_found("", each, columns) for each in wanted]
+    if isinstance(wanted, list | tuple) and len(wanted) == 1:
+        wanted = wanted[0]
+    if not isinstance(wanted, str | int) or not columns:
+        raise ValueError(f"{role or 'Each entry'} must name one column, got {wanted!r:.80}.")
+    alike = [name for name in columns if _plain(name) == _plain(str(wanted))]
+    if str(wanted) in columns or len(alike) == 1:
+        return str(wanted) if str(wanted) in columns else alike[0]
+    raise ValueError(
+        f"There is no column {wanted!r}. Did you mean {checks.nearest(str(wanted), columns)!r}?"
+    )
+
+
+def _usual(role: str, columns: list[str]) -> str | list[str] | None:
+    for usual in _USUAL[role].split():
+        whole = [name for name in columns if _plain(name) == _plain(usual)]
+        if len(whole) > 1:
+            raise ValueError(
+                f"Both {whole[0]!r} and {whole[1]!r} may be the {role}. Name one as {role}=."
+            )
+        if whole:
+            return whole[0]
+        if role in _VECTORS:
+            pattern = re.compile(rf"{usual}(?:[_. \[]?(\d+)\]?|[./].+)", re.IGNORECASE)
+            if parts := [found for name in columns if (found := pattern.fullmatch(name))]:
+                return [found[0] for found in sorted(parts, key=lambda found: int(found[1] or 0))]
+    return None

@@ -1,0 +1,156 @@
+"""`read_log`."""
+
+import dataclasses
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+from coptd_gym._core.observations import Labels, Space, flat_bounds
+from coptd_gym._core.storage import PathLike
+from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.readers.names import assigned
+from coptd_gym.logs.runs import columns_of
+from coptd_gym.logs.transitions import Transitions
+
+
+class DataFrame(Protocol):
+    """A pandas or Polars frame."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Table: TypeAlias = PathLike | DataFrame | Mapping[str, Any]
+Column: TypeAlias = str | Sequence[str] | bool | None
+
+
+def read_log(
+    source: Table,
+    *,
+    obs: Column = None,
+    action: Column = None,
+    reward: Column = None,
+    next_obs: Column = None,
+    episode: Column = None,
+    step: Column = None,
+    terminated: Column = None,
+    truncated: Column = None,
+    done: Column = None,
+    behavior_prob: Column = None,
+    behavior_log_prob: Column = None,
+    time_limit: int | None = None,
+    observation_space: Space | None = None,
+    action_space: Space | None = None,
+) -> Transitions:
+    """Read a table of logged steps.
+
+    >>> visits = {"Patient": ["a", "a", "b"], "Status": ["ill", "well", "ill"],
+    ...           "Decision": ["treat", "wait", "wait"], "Score": [0, 1, 0]}
+    >>> log = read_log(visits, episode="Patient", obs="Status", action="Decision", reward="Score")
+    >>> log[0].action, log[0].next_obs
+    ('treat', 'well')
+
+    Each role names a column, or for observations and actions a list of columns. One that is left
+    out is looked for under its usual names, in any letter case. `True` or `False` stands for a
+    constant column, as in `terminated=True` for single decisions.
+
+    Args:
+        source: a CSV, TSV, Excel, Parquet, JSON lines, `.npz` or HDF5 file, a pandas or Polars
+            frame, or a dict of arrays.
+        obs: the observation: numbers, vectors or text.
+        action: the action taken, in the same forms.
+        reward: the step's reward.
+        next_obs: the observation after the step; by default, that of the episode's next row.
+        episode: says which rows belong together.
+        step: a number or date that orders an episode's rows.
+        terminated: the episode ended by itself.
+        truncated: it was cut off, as by a time limit.
+        done: one flag for both kinds of end.
+        behavior_prob: the probability, or density, with which the action was taken.
+        behavior_log_prob: its logarithm.
+        time_limit: in steps. By default it is found from where episodes are cut.
+        observation_space: needed only where the numbers alone would mislead.
+        action_space: needed where the log lacks some actions, or for their bounds.
+
+    Returns:
+        The steps in order. Its `notes` say what was guessed, repaired or dropped.
+
+    Raises:
+        ValueError: if something is missing or ambiguous. It names the column and the row.
+        ImportError: if the format needs an extra that is not installed.
+    """
+    columns = {
+        "obs": obs,
+        "action": action,
+        "reward": reward,
+        "next_obs": next_obs,
+        "episode": episode,
+        "step": step,
+        "terminated": terminated,
+        "truncated": truncated,
+        "done": done,
+        "behavior_prob": behavior_prob,
+        "behavior_log_prob": behavior_log_prob,
+    }
+    return read_with_roles(source, columns, time_limit, observation_space, action_space)[0]
+
+
+def read_with_roles(
+    source: Table,
+    columns: Mapping[str, Column],
+    time_limit: int | None = None,
+    observation_space: Space | None = None,
+    action_space: Space | None = None,
+) -> tuple[Transitions, dict[str, Any]]:
+    """The log, and the column that was taken for each role."""
+    if _is_saved_log(source):
+        if any(each is not None for each in columns.values()):
+            raise ValueError(f"{source} is a saved log, whose columns are known. Name none.")
+        log = Transitions.load(Path(str(source)))
+        given = {
+            "time_limit": time_limit,
+            "observation_space": observation_space,
+            "action_space": action_space,
+        }
+        changes: dict[str, Any] = {name: each for name, each in given.items() if each is not None}
+        return settled(dataclasses.replace(log, **changes)), {
+            name: name for name in columns_of(log)
+        }
+    from coptd_gym.logs.readers.opening import open_table
+    from coptd_gym.logs.readers.steps import steps_of
+
+    sheet = open_table(source, columns.get("reward"))
+    roles = assigned(sheet.frame.columns, columns)
+    guessed = [
+        f"{found!r:.60} as {role}"
+        for role, found in roles.items()
+        if columns.get(role) is None and not str(found).strip("['").casefold().startswith(role)
+    ]
+    if guessed:
+        sheet.notes.append(f"Columns were taken by their names: {', '.join(guessed)}.")
+    fields, unknown = steps_of(sheet, roles, action_space)
+    if observation_space is not None:
+        _check_space(observation_space, fields["obs"][0].size, fields["observation_space"])
+        fields["observation_space"] = observation_space
+    log = Transitions(**fields, time_limit=time_limit, notes=sheet.notes)
+    return settled(log, unknown, "next_obs" not in roles), roles
+
+
+def _check_space(space: Space, size: int, spelled: Space | None) -> None:
+    if any(isinstance(each, Labels) for each in getattr(spelled, "spaces", [spelled])):
+        raise ValueError(
+            "The observations are text, which no observation_space describes. Drop it."
+        )
+    if len(flat_bounds(space)[0]) != size:
+        raise ValueError(
+            f"The observations have {size} entries, unlike {space}. Check the columns."
+        )
+
+
+def _is_saved_log(source: Table) -> bool:
+    if not (isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source)):
+        return False
+    with zipfile.ZipFile(source) as archive:
+        return "header.npy" in archive.namelist()

@@ -1,0 +1,334 @@
+"""The record that flows through everything: one step, or arrays of consecutive steps."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coptd_gym._core import checks, storage
+from coptd_gym._core.checks import Array
+from coptd_gym._core.columns import cleaned, numbers, structure_of
+from coptd_gym._core.errors import Remark, kind_of
+from coptd_gym._core.observations import (
+    Observations,
+    Space,
+    restore,
+    space_from_json,
+    space_to_json,
+)
+from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.frames import to_frame
+from coptd_gym.logs.runs import COLUMNS, columns_of, episode_numbers
+from coptd_gym.policies.kinds.base import PolicyLike
+from coptd_gym.policies.logged import logged_ratios
+
+if TYPE_CHECKING:
+    import polars
+
+_FORMAT_VERSION = 3
+_KINDS_OF_VERSION_2 = {"The rows were sorted by episode and step.": "reordered"}
+_SPACES = ("observation_space", "action_space")
+
+
+class _Fields(NamedTuple):
+    obs: Any
+    action: Any
+    reward: float
+    next_obs: Any
+    terminated: bool
+    truncated: bool
+    rho: float
+    first: bool = False
+    stream: int = 0
+
+
+class Transition(_Fields):
+    """One step, as estimators receive it.
+
+    >>> step = Transition(0, 1, 0.5, 2, terminated=False, truncated=False, rho=1.6)
+    >>> step.reward, step.behavior_prob
+    (0.5, None)
+
+    It unpacks into the first nine of these; `behavior_prob` rides along beside them.
+
+    Args:
+        obs: the observation at which the action was taken.
+        action: the action.
+        reward: what it earned.
+        next_obs: the observation that followed.
+        terminated: whether the episode ended by itself.
+        truncated: whether it was cut off.
+        rho: the importance ratio π(action | obs) / μ(action | obs).
+        first: whether the step follows a reset or a gap. One that follows an end need not say so.
+        stream: which of several interleaved runs it belongs to.
+        behavior_prob: μ(action | obs), which `TreeBackup` and `ABTD` need.
+    """
+
+    behavior_prob: float | None = None
+
+    def __new__(
+        cls,
+        obs: Any,
+        action: Any,
+        reward: float,
+        next_obs: Any,
+        terminated: bool,
+        truncated: bool,
+        rho: float,
+        first: bool = False,
+        stream: int = 0,
+        behavior_prob: float | None = None,
+    ) -> Self:
+        fields = obs, action, reward, next_obs, terminated, truncated, rho, first, stream
+        step = tuple.__new__(cls, fields)
+        step.behavior_prob = behavior_prob
+        return step
+
+    def _replace(self, /, **changes: Any) -> Self:
+        prob = changes.pop("behavior_prob", self.behavior_prob)
+        step = super()._replace(**changes)
+        step.behavior_prob = prob
+        return step
+
+    __replace__ = _replace
+
+
+@dataclasses.dataclass(init=False, eq=False, repr=False)
+class Transitions:
+    """Consecutive steps, as arrays, lists or pandas columns.
+
+    >>> log = Transitions(obs=[0, 1], action=[1, 0], reward=[0.0, 1.0], next_obs=[1, 0],
+    ...                   terminated=[0, 1], truncated=[0, 0], behavior_prob=[0.5, 0.5])
+    >>> log.for_target([0.2, 0.8]).rho
+    array([1.6, 0.4])
+
+    Indexing gives a `Transition`, and slicing a shorter log. Tuple, dict and text observations are
+    stored as flat numbers; indexing and iterating rebuild them.
+
+    Args:
+        obs: the observation at which each action was taken.
+        action: the actions.
+        reward: what each earned.
+        next_obs: the observation that followed. It may be NaN after a termination.
+        terminated: whether the episode ended by itself.
+        truncated: whether it was cut off.
+        rho: the importance ratios, which agents need. `for_target` fills them in.
+        first: whether a step follows a reset or a gap. One that follows an end need not say
+            so.
+        stream: which of several interleaved runs each step belongs to.
+        behavior_prob: the probability, or density, with which each action was taken.
+        observation_space: needed only where the numbers alone would mislead.
+        action_space: needed where the log lacks some actions, or for their bounds.
+        time_limit: the environment's, in steps.
+        notes: what was guessed, repaired or dropped. Reports repeat them.
+        warnings: those notes that give reason for doubt.
+
+    Raises:
+        ValueError: if the columns differ in length, or hold an impossible value.
+    """
+
+    obs: Array
+    action: Array
+    reward: Array
+    next_obs: Array
+    terminated: Array
+    truncated: Array
+    rho: Array | None
+    first: Array
+    stream: Array
+    behavior_prob: Array | None
+    observation_space: Space | None
+    action_space: Space | None
+    time_limit: int | None
+    notes: list[str]
+    warnings: list[str]
+
+    def __init__(
+        self,
+        obs: Observations,
+        action: Observations,
+        reward: ArrayLike,
+        next_obs: Observations,
+        terminated: ArrayLike,
+        truncated: ArrayLike,
+        rho: ArrayLike | None = None,
+        first: ArrayLike | None = None,
+        stream: ArrayLike | None = None,
+        behavior_prob: ArrayLike | None = None,
+        *,
+        observation_space: Space | None = None,
+        action_space: Space | None = None,
+        time_limit: int | None = None,
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+    ) -> None:
+        steps = len(numbers("reward", reward))
+        first = np.zeros(steps, bool) if first is None else first
+        if stream is None:
+            stream = np.zeros(steps, np.int64)
+        elif np.isscalar(stream):
+            stream = np.full(steps, stream)
+        given = (obs, action, reward, next_obs, terminated, truncated, rho, first, stream)
+        columns = dict(zip(COLUMNS, (*given, behavior_prob), strict=True))
+        self.rho = self.behavior_prob = None
+        for name in ("rho", "behavior_prob"):
+            if columns[name] is None:
+                del columns[name]
+        vars(self).update(cleaned(columns))
+        self.observation_space = (
+            structure_of(obs) if observation_space is None else observation_space
+        )
+        self.action_space = structure_of(action) if action_space is None else action_space
+        self.time_limit = None if time_limit is None else checks.integer("time_limit", time_limit)
+        self.notes, self.warnings = list(notes), list(warnings)
+
+    @classmethod
+    def from_steps(cls, steps: Iterable[Transition]) -> Self:
+        """Stack single steps, such as a wrapper delivered.
+
+        >>> import coptd_gym as cg
+        >>> step = cg.Transition(0, 1, 4.0, 1, terminated=True, truncated=False, rho=1.0)
+        >>> cg.Transitions.from_steps([step, step]).reward
+        array([4., 4.])
+
+        Args:
+            steps: in the order in which they happened.
+
+        Raises:
+            ValueError: if there are none, or one holds an impossible value.
+        """
+        steps = list(steps)
+        columns = [list(column) for column in zip(*steps, strict=True)] or [[]] * len(
+            Transition._fields
+        )
+        probs: Any = [getattr(step, "behavior_prob", None) for step in steps]
+        # A density in very many dimensions may round to 0, and a deterministic policy has none.
+        is_known = all(prob is not None and 0 < prob < np.inf for prob in probs)
+        return cls(*columns, behavior_prob=probs if is_known else None)  # type: ignore[misc]
+
+    def for_target(self, target: PolicyLike, behavior: PolicyLike | None = None) -> Self:
+        """A copy whose `rho` is the importance ratio for `target`.
+
+        >>> import coptd_gym as cg, numpy as np
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> np.unique(log.for_target([0.1, 0.4, 0.4, 0.1]).rho)
+        array([0.4, 1.6])
+
+        Args:
+            target: the policy to judge.
+            behavior: the policy that made the log; by default, `behavior_prob` stands for it.
+
+        Raises:
+            ValueError: if there is neither, or a policy does not suit the log.
+        """
+        rho, probs = logged_ratios(self, target, behavior)
+        is_usable = 0 < probs.min() <= probs.max() < np.inf
+        return dataclasses.replace(self, rho=rho, behavior_prob=probs if is_usable else None)
+
+    def split(self, fraction: float = 0.5, seed: int | None = None) -> tuple[Self, Self]:
+        """Two logs of whole episodes: choose a policy on one, and judge it on the other.
+
+        >>> import coptd_gym as cg
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> choosing, judging = log.split(0.5, seed=0)
+        >>> len(choosing) + len(judging)
+        1000
+
+        Args:
+            fraction: the share of the episodes that goes into the first.
+            seed: one seed gives one split.
+
+        Raises:
+            ValueError: if either part would have no episode.
+        """
+        fraction = checks.number("fraction", fraction, 0, 1, open_low=True, open_high=True)
+        log = settled(self)
+        episode = episode_numbers(log)
+        count = int(episode.max()) + 1
+        if not 0 < round(fraction * count) < count:
+            raise ValueError(
+                f"A share of {fraction:g} of the log's {count} episodes leaves one part empty. "
+                "Give more episodes, or cut one long run in time, as log[:n] and log[n:]."
+            )
+        chosen = (np.random.default_rng(seed).permutation(count) < round(fraction * count))[episode]
+        return log[chosen], log[~chosen]
+
+    def to_frame(self) -> "polars.DataFrame":
+        """The steps as a Polars frame, which `read_log` reads back.
+
+        >>> import coptd_gym as cg
+        >>> log = cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0)
+        >>> log.to_frame().write_parquet("log.parquet")
+        """
+        return to_frame(self)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a versioned .npz file, atomically.
+
+        >>> import coptd_gym as cg
+        >>> cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0).save("log.npz")
+
+        Args:
+            path: the file.
+        """
+        content = {name: space_to_json(getattr(self, name)) for name in _SPACES}
+        content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
+        content["kinds"] = {
+            str(each): kind_of(each) for each in self.notes if kind_of(each) != "log"
+        }
+        storage.write_archive(path, "transitions", _FORMAT_VERSION, content, columns_of(self))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> Self:
+        """Read what `save` wrote.
+
+        >>> import coptd_gym as cg
+        >>> cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0).save("log.npz")
+        >>> len(cg.Transitions.load("log.npz"))
+        1000
+
+        Args:
+            path: the file.
+
+        Raises:
+            ValueError: if it is cut, changed, foreign or from a newer release.
+        """
+        content, columns = storage.read_archive(path, "transitions", _FORMAT_VERSION)
+        described = {name: space_from_json(content[name]) for name in _SPACES}
+        kinds = content.pop("kinds", _KINDS_OF_VERSION_2)
+        for name in {"notes", "warnings"} & set(content):
+            content[name] = [Remark(each, kinds.get(each, "log")) for each in content[name]]
+        fields: dict[str, Any] = {**columns, **content, **described}
+        return cls(**fields)
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    @overload
+    def __getitem__(self, index: int) -> Transition: ...
+    @overload
+    def __getitem__(self, index: slice | Array) -> Self: ...
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, int | np.integer):
+            columns: Any = {name: column[index] for name, column in columns_of(self).items()}
+            return dataclasses.replace(self, **columns)
+        return Transition(
+            restore(self.observation_space, self.obs[index]),
+            restore(self.action_space, self.action[index]),
+            float(self.reward[index]),
+            restore(self.observation_space, self.next_obs[index]),
+            bool(self.terminated[index]),
+            bool(self.truncated[index]),
+            np.nan if self.rho is None else float(self.rho[index]),
+            bool(self.first[index]),
+            int(self.stream[index]),
+            None if self.behavior_prob is None else float(self.behavior_prob[index]),
+        )
+
+    def __iter__(self) -> Iterator[Transition]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self)} steps: {', '.join(columns_of(self))})"

@@ -1,0 +1,241 @@
+"""Policies over discrete actions."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym.policies.kinds.base import (
+    ArrayOrFunction,
+    Policy,
+    Probabilities,
+    StateFunction,
+    array_or_function,
+    matching_mask,
+    plain,
+    required_mask,
+)
+from coptd_gym.policies.kinds.sb3 import adapted
+
+if TYPE_CHECKING:
+    from coptd_gym.policies.kinds.base import PolicyLike
+
+
+class Uniform(Policy):
+    """Every action equally likely. The action space comes from the environment or the log.
+
+    >>> Uniform(4).probs(0)
+    array([0.25, 0.25, 0.25, 0.25])
+
+    Args:
+        n_actions: needed only to call `probs` yourself.
+
+    Raises:
+        ValueError: on an unbounded action space.
+    """
+
+    def __init__(self, n_actions: int | None = None) -> None:
+        self.n_actions = None if n_actions is None else checks.integer("n_actions", n_actions)
+
+    def probs(self, obs: Any) -> Any:
+        return self.bound(0, 0).one(obs)
+
+    def bound(self, n_actions: int, first_state: int) -> Probabilities:
+        n_actions = self.n_actions or n_actions
+        if not n_actions:
+            raise ValueError("The number of actions is unknown here. Use Uniform(n_actions).")
+        return prepare(np.full(n_actions, 1 / n_actions), n_actions, first_state)
+
+
+class _ValueBased(Policy):
+    """A policy made from action values: an array that is read live, or a function."""
+
+    def __init__(self, q: ArrayOrFunction) -> None:
+        self.q = array_or_function("q", q)
+
+    def probs(self, obs: Any) -> Any:
+        return self.bound(0, 0).one(obs)
+
+    def bound(self, n_actions: int, first_state: int) -> Probabilities:
+        return _FromValues(self, first_state)
+
+    def from_values(self, q: Array, allowed: Array) -> Array:
+        """Probabilities along the last axis; `q` is -inf where an action is not allowed."""
+        raise NotImplementedError
+
+
+class _FromValues(Probabilities):
+    def __init__(self, policy: _ValueBased, first_state: int) -> None:
+        super().__init__(policy.q, first_state)
+        self._policy = policy
+
+    def one(self, obs: Any, mask: Array | None = None) -> Any:
+        self._follow_policy()
+        return super().one(obs, mask)
+
+    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+        self._follow_policy()
+        return super().batch(observations, masks)
+
+    def _follow_policy(self) -> None:
+        if self._policy.q is not self.source:  # the learner assigned a new q
+            self._policy.q = array_or_function("q", self._policy.q)
+            super().__init__(self._policy.q, self.first_state)
+
+    def _transform(self, probs: Any, mask: Array | None) -> Any:
+        q = np.atleast_1d(checks.floats("q", probs))
+        allowed = np.ones(q.shape, bool) if mask is None else matching_mask(mask, q)
+        q = np.where(allowed, q, -np.inf)
+        if not np.isfinite(q.max(axis=-1)).all():
+            raise ValueError(f"q must hold finite action values, got {probs!r:.80}.")
+        return self._policy.from_values(q, allowed)
+
+
+class EpsilonGreedy(_ValueBased):
+    """The best action of `q`, mixed with a share `epsilon` of uniformly random ones.
+
+    >>> EpsilonGreedy([[0.0, 1.0]], epsilon=0.2).probs(0)
+    array([0.1, 0.9])
+
+    Tied actions share the greedy probability. `q` and `epsilon` may change while it is in use.
+
+    Args:
+        q: a states × actions array, which is read live, or a function from an observation
+            to its action values.
+        epsilon: from 0 to 1.
+
+    Raises:
+        ValueError: if `epsilon` is out of range, or a value is not finite.
+    """
+
+    def __init__(self, q: ArrayOrFunction, epsilon: float) -> None:
+        super().__init__(q)
+        self.epsilon = epsilon
+
+    @property
+    def epsilon(self) -> float:
+        return self._epsilon
+
+    @epsilon.setter
+    def epsilon(self, value: float) -> None:
+        self._epsilon = checks.number("epsilon", value, 0, 1)
+
+    def from_values(self, q: Array, allowed: Array) -> Array:
+        best = q == q.max(axis=-1, keepdims=True)
+        return (1 - self.epsilon) * _shares(best) + self.epsilon * _shares(allowed)
+
+
+class Boltzmann(_ValueBased):
+    """A softmax over `q / temperature`.
+
+    >>> Boltzmann([[0.0, 1.0]], temperature=1.0).probs(0).round(2)
+    array([0.27, 0.73])
+
+    Args:
+        q: a states × actions array, which is read live, or a function from an observation
+            to its action values.
+        temperature: above 0; the higher, the nearer to uniform.
+
+    Raises:
+        ValueError: if `temperature` is out of range, or a value is not finite.
+    """
+
+    def __init__(self, q: ArrayOrFunction, temperature: float = 1.0) -> None:
+        super().__init__(q)
+        self.temperature = checks.positive("temperature", temperature)
+
+    def from_values(self, q: Array, allowed: Array) -> Array:
+        return _shares(np.exp((q - q.max(axis=-1, keepdims=True)) / self.temperature))
+
+
+class Masked(Policy):
+    """A policy kept to the allowed actions.
+
+    >>> Masked([0.5, 0.25, 0.25], mask=lambda obs: [0, 1, 1]).probs(0)
+    array([0. , 0.5, 0.5])
+
+    `EpsilonGreedy` and `Boltzmann` choose among the allowed actions; any other policy is
+    renormalised.
+
+    Args:
+        policy: any discrete policy.
+        mask: a function of the observation, or a table. Left out, it is the environment's
+            `info["action_mask"]`, which a log does not keep.
+
+    Raises:
+        ValueError: if a mask allows no action that the policy takes.
+    """
+
+    def __init__(self, policy: "PolicyLike", mask: ArrayOrFunction | None = None) -> None:
+        self.policy = policy
+        self.mask = None if mask is None else array_or_function("mask", mask)
+
+    def probs(self, obs: Any) -> Any:
+        return self.bound(0, 0).one(obs)
+
+    def bound(self, n_actions: int, first_state: int) -> Probabilities:
+        masks = None if self.mask is None else StateFunction(self.mask, first_state)
+        return _WithMask(prepare(self.policy, n_actions, first_state), masks)
+
+
+class _WithMask(Probabilities):
+    def __init__(self, inner: Probabilities, masks: StateFunction | None) -> None:
+        super().__init__(inner.source, inner.first_state)
+        self._inner, self._masks = inner, masks
+        self.reads_info = masks is None
+        self.is_table = inner.is_table and masks is not None and masks.is_table
+
+    def one(self, obs: Any, mask: Array | None = None) -> Any:
+        return self._inner.one(obs, self._masks(obs) if self._masks else required_mask(mask))
+
+    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+        found = self._masks.many(observations) if self._masks else required_mask(masks)
+        return self._inner.batch(observations, found)
+
+
+def _shares(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+class _Spelled:
+    """One action's name, a dict of action → probability, or a dict from states to those."""
+
+    def __init__(self, policy: str | Mapping[Any, Any]) -> None:
+        self._policy = policy
+        self._by_state = isinstance(policy, Mapping) and all(
+            isinstance(each, str | Mapping) for each in policy.values()
+        )
+
+    def __call__(self, obs: Any) -> Any:
+        if not (self._by_state and isinstance(self._policy, Mapping)):
+            return self._policy
+        if obs not in self._policy:
+            raise ValueError(f"The policy has no entry for the state {obs!r:.80}. Give each one.")
+        return self._policy[obs]
+
+
+def prepare(policy: Any, n_actions: int, first_state: int) -> Probabilities:
+    """The probabilities of anything that is accepted as a discrete policy."""
+    policy = adapted(policy)
+    if isinstance(policy, Policy):
+        return policy.bound(n_actions, first_state)
+    if callable(getattr(policy, "probs", None)):
+        return Probabilities(policy.probs)
+    if callable(policy):
+        return Probabilities(policy)
+    if isinstance(policy, str | Mapping):
+        return Probabilities(_Spelled(policy))
+    try:
+        table = np.array(plain(policy), dtype=np.float64)
+    except (TypeError, ValueError):
+        table = np.array(np.nan)
+    if table.ndim == 0:
+        raise ValueError(
+            "A policy is a probability vector, a states × actions table, a function "
+            f"obs -> probabilities, or a Policy; got {policy!r:.80}."
+        )
+    fixed = Probabilities(table, first_state)
+    fixed.is_fixed = True
+    return fixed

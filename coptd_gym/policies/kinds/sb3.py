@@ -1,0 +1,288 @@
+"""`SB3Policy`, and the kinds of policy that it stands for."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.storage import PathLike
+from coptd_gym.policies.kinds.base import (
+    Policy,
+    Probabilities,
+    StateFunction,
+    matching_mask,
+    plain,
+    required_mask,
+)
+from coptd_gym.policies.kinds.continuous import (
+    Densities,
+    Deterministic,
+    Gaussian,
+    Normals,
+    Squashed,
+)
+from coptd_gym.policies.kinds.sb3_files import RECURRENT, normalizer_of
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.policies import BasePolicy
+    from stable_baselines3.common.vec_env import VecNormalize
+
+_ROWS_AT_ONCE = 4096
+
+
+def has_values(network: Any) -> bool:
+    return hasattr(network, "q_net") or hasattr(network, "quantile_net")
+
+
+def is_squashed(network: Any) -> bool:
+    return hasattr(getattr(network, "actor", None), "get_action_dist_params")
+
+
+def is_stochastic(network: Any) -> bool:
+    return hasattr(network, "get_distribution") or is_squashed(network)
+
+
+def is_maskable(network: Any) -> bool:
+    return any(each.__name__ == "MaskableActorCriticPolicy" for each in type(network).__mro__)
+
+
+def greedy_actions(network: Any, batch: Any) -> Array:
+    return np.asarray(network.predict(batch, deterministic=True)[0])
+
+
+def mean_and_std(network: Any, batch: Any) -> Array:
+    """Side by side; of the normal draw before any squashing."""
+    tensor = network.obs_to_tensor(batch)[0]
+    if is_squashed(network):
+        mean, log_std, _ = network.actor.get_action_dist_params(tensor)
+        return np.hstack([plain(mean), np.exp(plain(log_std))])
+    law = network.get_distribution(tensor).distribution
+    return np.hstack([plain(law.mean), plain(law.stddev)])
+
+
+def probabilities(
+    network: Any, batch: Any, masks: Array | None, greedy: bool, epsilon: float
+) -> Array:
+    tensor = network.obs_to_tensor(batch)[0]
+    if has_values(network):
+        scores = plain(
+            network.q_net(tensor)
+            if hasattr(network, "q_net")
+            else network.quantile_net(tensor).mean(dim=1)
+        )
+    else:
+        scores = _joint(network.get_distribution(tensor))
+    allowed = np.ones(scores.shape, bool) if masks is None else _joint_mask(masks, scores, network)
+    if greedy or has_values(network):
+        probs = np.where(allowed, scores, -np.inf).argmax(axis=1)[:, None] == np.arange(
+            scores.shape[1]
+        )
+    else:
+        probs = _shares(np.maximum(scores, 1e-300) * allowed)
+    return np.asarray((1 - epsilon) * probs + epsilon * _shares(allowed))
+
+
+def _shares(weights: Array) -> Array:
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def _joint(distribution: Any) -> Array:
+    law = getattr(distribution, "distributions", None) or distribution.distribution
+    if type(law).__name__ == "Bernoulli":
+        return _product([np.stack([1 - p, p], axis=1) for p in plain(law.probs).T])
+    # From the logits, since a masked choice among tiny probabilities needs their digits.
+    return _product(
+        [np.exp(plain(part.logits)) for part in (law if isinstance(law, list) else [law])]
+    )
+
+
+def _joint_mask(masks: Array, scores: Array, network: Any) -> Array:
+    """For actions of several parts, sb3-contrib lays the parts' masks end to end."""
+    masks = np.reshape(masks, (len(scores), -1))
+    sizes = getattr(network.action_space, "nvec", [2] * int(np.prod(network.action_space.shape)))
+    if network.action_space.shape and is_maskable(network) and masks.shape[1] == sum(sizes):
+        masks = _product(np.hsplit(masks, np.cumsum(sizes)[:-1]))
+    return matching_mask(masks, scores)
+
+
+def _product(parts: list[Array]) -> Array:
+    joint = np.ones((len(parts[0]), 1))
+    for part in parts:
+        joint = (joint[:, :, None] * part[:, None, :]).reshape(len(joint), -1)
+    return joint
+
+
+class SB3Policy(Policy):
+    """The policy of a Stable-Baselines3 or sb3-contrib model, read live.
+
+    >>> from stable_baselines3 import PPO  # doctest: +SKIP
+    >>> target = SB3Policy(PPO.load("model.zip"), greedy=True)  # doctest: +SKIP
+
+    By default it acts as `model.predict(obs)` does: it samples, or for DQN explores at the model's
+    present rate. A bare model passed as a policy means the same.
+
+    Args:
+        model: any model that keeps no memory, or its `policy`.
+        greedy: act as `deterministic=True` does.
+        epsilon: mixes in that share of uniformly random discrete actions. For DQN it replaces the
+            model's rate.
+        vec_normalize: the `VecNormalize` that the model was trained under, or the file that its
+            `save` wrote, which is a pickle. By default it is that of the model's environment.
+            False gives the model observations as they are.
+
+    Raises:
+        ValueError: for a recurrent model, for gSDE unless greedy, and where the model was trained
+            under `VecNormalize` and its statistics are missing.
+        ImportError: without the extra `sb3`.
+    """
+
+    def __init__(
+        self,
+        model: "BaseAlgorithm | BasePolicy",
+        greedy: bool = False,
+        epsilon: float | None = None,
+        *,
+        vec_normalize: "VecNormalize | PathLike | Literal[False] | None" = None,
+    ) -> None:
+        checks.import_extra("stable_baselines3", "sb3")
+        self.model: Any = model
+        network, self.greedy = self.network, greedy
+        if not hasattr(network, "obs_to_tensor"):
+            raise ValueError(f"SB3Policy takes a Stable-Baselines3 model, got {model!r:.80}.")
+        if hasattr(network, "lstm_actor"):
+            raise ValueError(RECURRENT)
+        self.action_space = network.action_space
+        self.epsilon = None if epsilon is None else checks.number("epsilon", epsilon, 0, 1)
+        if epsilon and (isinstance(self.action_space, spaces.Box) or not self.has_probabilities()):
+            raise ValueError(
+                "This model takes no epsilon. For noise on continuous actions, use Gaussian."
+            )
+        if not greedy and getattr(getattr(network, "actor", network), "use_sde", False):
+            raise ValueError(
+                "gSDE's noise lasts over many steps, which a log cannot judge. Pass greedy=True."
+            )
+        self.normalizer = normalizer_of(model, vec_normalize)
+
+    @property
+    def network(self) -> Any:
+        return getattr(self.model, "policy", self.model)
+
+    def probs(self, obs: Any) -> Array:
+        """The probability of each discrete action at one observation.
+
+        >>> import coptd_gym as cg
+        >>> cg.SB3Policy(model).probs(env.reset()[0])  # doctest: +SKIP
+
+        Args:
+            obs: as the environment gives it.
+        """
+        return self.batch_probs([obs], None)[0]
+
+    def has_probabilities(self) -> bool:
+        return has_values(self.network) or is_stochastic(self.network)
+
+    def bound(self, n_actions: int, first_state: int) -> Probabilities:
+        return _Batched(self)
+
+    def batch_probs(self, observations: Any, masks: Any) -> Array:
+        rate = 0.0 if self.greedy else getattr(self.model, "exploration_rate", 0.0)
+        epsilon = rate if self.epsilon is None else self.epsilon
+
+        def compute(network: Any, batch: Any, part: slice) -> Array:
+            return probabilities(
+                network,
+                batch,
+                None if masks is None else np.asarray(masks[part]),
+                self.greedy,
+                epsilon,
+            )
+
+        return self.outputs(observations, compute)
+
+    def outputs(self, observations: Any, compute: Callable[[Any, Any, slice], Array]) -> Array:
+        import torch
+
+        network, was_training = self.network, self.network.training
+        parts = [slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(observations), _ROWS_AT_ONCE)]
+        network.set_training_mode(False)
+        try:
+            with torch.no_grad():
+                return np.concatenate(
+                    [compute(network, self._batch(observations[part]), part) for part in parts]
+                )
+        finally:
+            network.set_training_mode(was_training)
+
+    def _batch(self, observations: Any) -> Any:
+        if isinstance(observations[0], dict):
+            batch: Any = {
+                key: np.array([obs[key] for obs in observations]) for key in observations[0]
+            }
+        else:
+            batch = np.array(observations)
+        return batch if self.normalizer is None else self.normalizer.normalize_obs(batch)
+
+
+class _Batched(Probabilities):
+    def __init__(self, policy: SB3Policy) -> None:
+        super().__init__(policy.probs)
+        self._policy, self.reads_info = policy, is_maskable(policy.network)
+
+    def one(self, obs: Any, mask: Array | None = None) -> Any:
+        return self.batch([obs], None if mask is None else np.array([mask]))[0]
+
+    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+        return self._policy.batch_probs(
+            observations, required_mask(masks) if self.reads_info else masks
+        )
+
+
+class _Actions(StateFunction):
+    def __init__(self, policy: SB3Policy) -> None:
+        super().__init__(self)
+        self._policy = policy
+
+    def __call__(self, obs: Any) -> Any:
+        return self.many([obs])[0]
+
+    def many(self, observations: Any) -> Any:
+        return self._policy.outputs(
+            observations, lambda network, batch, _: greedy_actions(network, batch)
+        )
+
+
+class _SB3Deterministic(Deterministic):
+    def __init__(self, policy: SB3Policy) -> None:
+        self.fn = self.function = _Actions(policy)
+        self.action_space = policy.action_space
+
+
+class _SB3Gaussian(Gaussian):
+    def __init__(self, policy: SB3Policy) -> None:
+        self._policy, self.action_space = policy, policy.action_space
+
+    def densities_at(self, observations: Any, size: int | None) -> Densities:
+        both = self._policy.outputs(
+            observations, lambda network, batch, _: mean_and_std(network, batch)
+        )
+        mean, std = np.hsplit(both, 2)
+        normals = Normals(mean, std, mean.shape[1])
+        return (
+            Squashed(normals, self.action_space) if is_squashed(self._policy.network) else normals
+        )
+
+
+def adapted(policy: Any) -> Any:
+    """Anything given as a policy, with a Stable-Baselines3 model turned into one of ours."""
+    if any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__):
+        policy = SB3Policy(policy)
+    if not isinstance(policy, SB3Policy):
+        return policy
+    is_continuous = isinstance(policy.action_space, spaces.Box)
+    if not policy.has_probabilities() or (is_continuous and policy.greedy):
+        return _SB3Deterministic(policy)
+    return _SB3Gaussian(policy) if is_continuous else policy

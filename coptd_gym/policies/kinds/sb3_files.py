@@ -1,0 +1,126 @@
+"""Saved models and `VecNormalize` statistics. Loading either runs code from the file."""
+
+import json
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym._core import checks
+
+# A saved model does not name its class. The first of these fields that it has tells it.
+_TELLTALES = (
+    ("n_quantiles exploration_rate", "sb3_contrib", "QRDQN"),
+    ("exploration_rate", "stable_baselines3", "DQN"),
+    ("top_quantiles_to_drop_per_net", "sb3_contrib", "TQC"),
+    ("target_entropy policy_delay", "sb3_contrib", "CrossQ"),
+    ("target_entropy", "stable_baselines3", "SAC"),
+    ("policy_delay", "stable_baselines3", "TD3"),
+    ("cg_max_steps", "sb3_contrib", "TRPO"),
+    ("n_delta", "sb3_contrib", "ARS"),
+    ("clip_range", "stable_baselines3", "PPO"),
+    ("gae_lambda", "stable_baselines3", "A2C"),
+)
+RECURRENT = (
+    "A recurrent policy acts on its memory and not on the observation alone, so a log cannot judge "
+    "it. Train one without memory, on stacked frames if it needs the past."
+)
+
+
+def load_model(path: Path) -> Any:
+    checks.import_extra("stable_baselines3", "sb3")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            fields = json.loads(archive.read("data"))
+    except (zipfile.BadZipFile, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is not a model that Stable-Baselines3 saved.") from error
+    module = str(fields.get("policy_class", {}).get("__module__"))
+    if "recurrent" in module or "_last_lstm_states" in fields:
+        raise ValueError(f"{path}: {RECURRENT}")
+    kinds = [
+        ("", "sb3_contrib", name)
+        for key, name in (("maskable", "MaskablePPO"), ("qrdqn", "QRDQN"))
+        if key in module
+    ]
+    for telltales, package, name in (*kinds, *_TELLTALES):
+        if set(telltales.split()) <= set(fields):
+            # Its replay buffer would be allocated whole, and is never used.
+            smaller = {"buffer_size": 1} if "buffer_size" in fields else {}
+            return getattr(checks.import_extra(package, "sb3"), name).load(
+                path, device="cpu", **smaller
+            )
+    raise ValueError(
+        f"{path} is a model of a kind that is not known. Load it yourself, in a .py file."
+    )
+
+
+def statistics_beside(path: Path) -> Path | None:
+    """The model's own `VecNormalize` file, as checkpoints and the RL Zoo name it."""
+    prefix, _, steps = path.stem.removesuffix("_steps").rpartition("_")
+    names = (
+        f"{prefix}_vecnormalize_{steps}_steps.pkl",
+        f"{path.stem}_vecnormalize.pkl",
+        f"{path.stem}/vecnormalize.pkl",
+        "vecnormalize.pkl",
+        "vec_normalize.pkl",
+    )
+    return next((found for name in names if (found := path.parent / name).is_file()), None)
+
+
+def normalizer_of(model: Any, given: Any) -> Any:
+    """The `VecNormalize` that the model's observations go through, or None."""
+    if given is False:
+        return None
+    if isinstance(given, str | Path):
+        with open(given, "rb") as file:
+            given = pickle.load(file)
+    found = getattr(model, "get_vec_normalize_env", lambda: None)() if given is None else given
+    if found is None:
+        _check_not_normalized(model)
+    elif (
+        not hasattr(type(found), "normalize_obs")
+        or found.observation_space.shape != model.observation_space.shape
+    ):
+        raise ValueError(
+            f"vec_normalize must be this model's VecNormalize or its saved file, got {given!r:.80}."
+        )
+    return found
+
+
+def _check_not_normalized(model: Any) -> None:
+    """A saved model keeps its last observation both raw and as it saw it."""
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    space = model.observation_space
+    advice = (
+        "Pass its statistics as SB3Policy(model, vec_normalize=path), or put vecnormalize.pkl "
+        "beside its file. If observations need no normalising, pass vec_normalize=False."
+    )
+    if raw is None or not isinstance(space, spaces.Box | spaces.Dict):
+        return
+    # Without VecNormalize, only off-policy models fill the raw one in, with the step before.
+    is_certain = not hasattr(model, "replay_buffer")
+    if (
+        not is_certain
+        and isinstance(space, spaces.Box)
+        and seen is not None
+        and raw.shape == seen.shape
+    ):
+        is_certain = raw.dtype != seen.dtype or bool(
+            ((seen < space.low) | (seen > space.high)).any()
+        )
+        if (
+            not is_certain
+            and np.abs(raw - seen).sum() > 0.55 * (np.abs(raw) + np.abs(seen)).sum()
+            and model.env is None
+        ):
+            warnings.warn(
+                f"The model may have been trained under VecNormalize. If so: {advice}", stacklevel=4
+            )
+    if is_certain:
+        raise ValueError(
+            f"The model was trained under VecNormalize, whose statistics are missing. {advice}"
+        )

@@ -1,0 +1,349 @@
+"""Turning a behavior and a target into actions and importance ratios ρ."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.columns import check_behavior_prob, numbers
+from coptd_gym._core.errors import SupportError
+from coptd_gym._core.observations import Space, as_rows, flat_bounds, is_structured, restore
+from coptd_gym.policies.actions import MAX_ACTIONS, ActionIndex, is_countable
+from coptd_gym.policies.choices import Choices, check_support, draw, has_log_prob
+from coptd_gym.policies.kinds.continuous import (
+    NO_DENSITY,
+    Densities,
+    Deterministic,
+    Gaussian,
+    Normals,
+    PointMasses,
+    Returned,
+    UniformBox,
+    UserDensities,
+)
+from coptd_gym.policies.kinds.discrete import Uniform
+from coptd_gym.policies.kinds.sb3 import adapted
+
+NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior` or `behavior_prob`."
+_UNIFORMS_AT_ONCE = 256
+_WHOLE = (int, np.integer)
+
+
+# The action, what the environment is given for it, both policies' probabilities, and ρ.
+Decision = tuple[Any, Any, float, float, float]
+
+
+class Decisions(NamedTuple):
+    """Actions, their probabilities (or densities) under both policies, and the ratio."""
+
+    action: Any
+    behavior_prob: Any
+    target_prob: Any
+    rho: Any
+
+
+class PolicyPair:
+    """Decides steps. Without an `action` the behavior acts; without a target, ρ is 1."""
+
+    reads_masks = False  # whether a policy needs the environment's action masks
+    needs_ratio = True  # if not, ρ is NaN where a policy has no density
+
+    def __init__(self) -> None:
+        self.seed(None)
+
+    def seed(self, seed: int | None) -> None:
+        # Gymnasium seeds an environment with the bare seed; the key sets this stream apart.
+        self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x0FE,)))
+        self._uniforms: list[float] = []
+
+    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+        """For one observation."""
+        raise NotImplementedError
+
+    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
+        raise NotImplementedError
+
+    def require_densities(self, obs: Any) -> None:
+        """Refuse policies that have no importance ratio. A function is tried on `obs`."""
+
+    def for_env(self, actions: Any) -> Any:
+        """The action, or batch of them, that the environment is given."""
+        return actions
+
+
+def given_probs(probs: Any, actions: Any, discrete: bool) -> Array:
+    if actions is None:
+        raise ValueError("behavior_prob belongs to an action. Pass the action with it.")
+    given = numbers("behavior_prob", probs)
+    if len(given) != len(actions):
+        raise ValueError(f"Got {len(given)} behavior_prob for {len(actions)} actions.")
+    check_behavior_prob(given.min(), discrete)
+    check_behavior_prob(given.max(), discrete)
+    return given
+
+
+def never_taken(action: Any) -> SupportError:
+    return SupportError(
+        f"The action {action} was taken, but the behavior gives it probability 0. Pass the policy "
+        "that really acts as `behavior`, or pass `behavior_prob`."
+    )
+
+
+def checked_taken(probs: Array, actions: Any) -> Array:
+    """The behavior's probabilities of the actions taken, none of which may be 0."""
+    if not probs.all():
+        raise never_taken(actions[int(np.argmin(probs))])
+    return probs
+
+
+class DiscretePair(PolicyPair):
+    def __init__(self, behavior: Any, target: Any, obs_space: Space | None, space: Space) -> None:
+        super().__init__()
+        self.actions, self._whole = ActionIndex(space), np.dtype(space.dtype).type
+        self.behavior, self.target = (
+            None if policy is None else Choices(role, policy, self.actions, obs_space)
+            for role, policy in (("behavior", behavior), ("target", target))
+        )
+        self.reads_masks = any(
+            each and each.source.reads_info for each in (self.behavior, self.target)
+        )
+        self._decisions: dict[Any, Decision] = {}  # by action, where no observation matters
+        mu = self.behavior and self.behavior.constant
+        pi = self.target.constant if self.target else mu
+        if mu and pi:
+            check_support([mu], [pi], self.actions, None)
+            if isinstance(space, spaces.Discrete):
+                possible = (self.actions.action(index) for index in np.flatnonzero(mu).tolist())
+                self._decisions = {each: self.one(None, None, each, None) for each in possible}
+                self._constant = mu
+
+    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+        if self._decisions and prob is None:
+            if action is None:
+                return self._decisions[self.actions.action(self._draw(self._constant))]
+            if isinstance(action, _WHOLE) and (decision := self._decisions.get(int(action))):
+                return decision
+        pi = self.target.one(obs, mask) if self.target else None
+        if prob is not None:
+            if not (type(prob) is float and 0 < prob <= 1 and action is not None):
+                prob = float(given_probs([prob], None if action is None else [action], True)[0])
+            index = self.actions.index(action)
+        elif self.behavior is None:
+            raise ValueError(NO_BEHAVIOR)
+        else:
+            mu = self.behavior.one(obs, mask)
+            if pi is not None and 0 in mu:
+                check_support([mu], [pi], self.actions, [obs])
+            if action is None:
+                index = self._draw(mu)
+                action = self.actions.action(index)
+            else:
+                index = self.actions.index(action)
+            prob = mu[index]
+            if prob == 0:
+                raise never_taken(action)
+        target_prob = prob if pi is None else pi[index]
+        # Gymnasium checks its own integer type much faster than Python's.
+        given = self._whole(action) if type(action) is int else action
+        return action, given, prob, target_prob, target_prob / prob
+
+    def _draw(self, probs: list[float]) -> int:
+        if not self._uniforms:
+            self._uniforms = self.rng.random(_UNIFORMS_AT_ONCE).tolist()
+        rest = self._uniforms.pop()
+        for index, prob in enumerate(probs):
+            rest -= prob
+            if rest < 0:
+                return index
+        return probs.index(max(probs))  # rounding left a sliver over
+
+    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
+        pi = self.target.many(observations, masks) if self.target else None
+        rows = np.arange(len(observations))
+        if probs is not None:
+            probs = given_probs(probs, actions, True)
+            indices = self.actions.indices(actions)
+        elif self.behavior is None:
+            raise ValueError(NO_BEHAVIOR)
+        else:
+            mu = self.behavior.many(observations, masks)
+            if pi is not None:
+                check_support(mu, pi, self.actions, observations)
+            if actions is None:
+                actions = self.actions.actions(draw(mu, self.rng.random(len(rows))))
+            indices = self.actions.indices(actions)
+            probs = checked_taken(mu[rows, indices], actions)
+        target_probs = probs if pi is None else pi[rows, indices]
+        return Decisions(actions, probs, target_probs, target_probs / probs)
+
+
+class NoRatioError(SupportError):
+    """The policies have no usable importance ratio, which only some methods need."""
+
+
+class DensityPair(PolicyPair):
+    """Ratios are formed from logarithms. A batch of tuple or dict actions is flat."""
+
+    def __init__(self, behavior: Any, target: Any, space: Space, role: str = "behavior") -> None:
+        super().__init__()
+        self.space, self._role = space, role
+        self._low, self._high, is_whole = flat_bounds(space)
+        self._is_discrete = bool(is_whole.all())
+        self._shape = self._low.shape if space.shape is None else space.shape
+        self._dtype = space.dtype or np.dtype(float)
+        self._bounds = space if isinstance(space, spaces.Box) and not self._is_discrete else None
+        self.behavior, self.target = (
+            self._accepted(role, behavior),
+            self._accepted("target", target),
+        )
+
+    def _accepted(self, role: str, policy: Any) -> Any:
+        policy = adapted(policy)
+        if policy is None or has_log_prob(policy) or isinstance(policy, Uniform | Deterministic):
+            return policy
+        if callable(policy) and not self._is_discrete:
+            return Returned(policy)
+        too_many = f"There are over {MAX_ACTIONS} actions, too many to list. " * self._is_discrete
+        raise ValueError(
+            f"{too_many}For the actions {self.space}, the {role} must be Gaussian, Deterministic, "
+            f"or have `sample` and `log_prob`; got {policy!r:.60}."
+        )
+
+    def require_densities(self, obs: Any) -> None:
+        for policy in (self.behavior, self.target):
+            if isinstance(policy, Deterministic) or (
+                isinstance(policy, Returned) and policy.gives_actions(obs)
+            ):
+                raise NoRatioError(NO_DENSITY)
+
+    def law(self, policy: Any, observations: Any) -> Densities:
+        if isinstance(policy, Gaussian):
+            return policy.densities_at(observations, len(self._low))
+        if isinstance(policy, Uniform):
+            return UniformBox(self.space, len(observations))
+        if isinstance(policy, Deterministic):
+            return PointMasses(policy.function.many(observations))
+        if isinstance(policy, Returned):
+            return policy.at(observations, self.space)
+        return UserDensities(policy, observations, self.space)
+
+    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+        found = self.many(
+            [obs], None, None if action is None else [action], None if prob is None else [prob]
+        )
+        action, (prob, target_prob, rho) = found.action[0], (float(each[0]) for each in found[1:])
+        if self.space.shape is not None:
+            return action, self.for_env(action), prob, target_prob, rho
+        row = self._flat([action])[0]
+        action, given = (restore(self.space, each) for each in (row, self.for_env(row)))
+        return action, given, prob, target_prob, rho
+
+    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
+        pi = None if self.target is None else self.law(self.target, observations)
+        if probs is not None:
+            log_mu = np.log(given_probs(probs, actions, self._is_discrete))
+        elif self.behavior is None:
+            raise ValueError(NO_BEHAVIOR)
+        else:
+            mu = self.law(self.behavior, observations)
+            self._check_clipped_support(mu, pi)
+            if actions is None:
+                actions = self._drawn(mu, self.rng).reshape(-1, *self._shape)
+                # An unclipped draw serves any target; a clipped one has the steadier ratio.
+                if not mu.has_density or (mu.knows_tails and pi is not None and pi.knows_tails):
+                    actions = self.for_env(actions)
+            log_mu = self._log_prob(mu, actions)
+            if log_mu.min() == -np.inf:
+                raise never_taken(actions[int(np.argmin(log_mu))])
+        log_pi = log_mu if pi is None else self._log_prob(pi, actions)
+        with np.errstate(over="ignore"):
+            found = Decisions(actions, np.exp(log_mu), np.exp(log_pi), np.exp(log_pi - log_mu))
+        if self.needs_ratio and not np.isfinite(found.rho).all():
+            raise NoRatioError("A ratio overflows: the behavior all but never takes that action.")
+        return found
+
+    def sample(self, observations: Any, rng: np.random.Generator) -> Array:
+        """The behavior's actions as flat rows, within their bounds."""
+        return np.clip(
+            self._drawn(self.law(self.behavior, observations), rng), self._low, self._high
+        )
+
+    def for_env(self, actions: Any) -> Any:
+        low, high = (each.reshape(self._shape) for each in (self._low, self._high))
+        return np.clip(actions, low, high).astype(self._dtype)
+
+    def _log_prob(self, law: Densities, actions: Any) -> Array:
+        flat = self._flat(actions)
+        if law.has_density:
+            return law.log_prob(flat, self._bounds)
+        if self.needs_ratio:
+            raise NoRatioError(NO_DENSITY)
+        return np.full(len(flat), np.nan)
+
+    def _check_clipped_support(self, mu: Any, pi: Any) -> None:
+        is_at_risk = isinstance(mu, UniformBox) and isinstance(pi, Normals)
+        if (
+            self.needs_ratio
+            and is_at_risk
+            and self._bounds
+            and (share := pi.share_outside(self._bounds)) > 1e-3
+        ):
+            raise NoRatioError(
+                f"{share:.1%} of the target's actions are clipped to a bound, where a Uniform "
+                "behavior never lands. Use a wide Gaussian as the behavior."
+            )
+
+    def _drawn(self, law: Densities, rng: np.random.Generator) -> Array:
+        return self._flat(law.sample(rng), f"The {self._role}'s action")
+
+    def _flat(self, actions: Any, name: str = "The action") -> Array:
+        rows = as_rows(actions) if is_structured(actions[0]) else actions
+        flat = checks.floats(name, rows).reshape(len(actions), -1)
+        if flat.shape[1] != len(self._low):
+            raise ValueError(
+                f"{name} {actions[0]!r:.80} is not in {self.space}: it has {flat.shape[1]} numbers "
+                f"and must have {len(self._low)}."
+            )
+        if not np.isfinite(flat).all():
+            bad = flat[np.argmin(np.isfinite(flat).all(axis=1))]
+            raise ValueError(f"{name} {bad} holds NaN or infinity. It must be finite.")
+        # In the space's precision, so that a clipped action equals its bound.
+        return flat.astype(self._dtype)
+
+
+def pair_up(behavior: Any, target: Any, obs_space: Space | None, space: Space) -> PolicyPair:
+    if is_countable(space):
+        return DiscretePair(behavior, target, obs_space, space)
+    return DensityPair(behavior, target, space)
+
+
+def required_target(target: Any) -> Any:
+    if target is None:
+        raise ValueError("target is missing. Give the policy to evaluate.")
+    return target
+
+
+class Actor:
+    """`role` names the policy in errors."""
+
+    def __init__(
+        self, role: str, policy: Any, observation_space: Space | None, space: Space
+    ) -> None:
+        self._choices: Choices | None = None
+        if is_countable(space):
+            self._choices = Choices(role, policy, ActionIndex(space), observation_space)
+        else:
+            self._pair = DensityPair(policy, None, space, role)
+
+    def probs(self, observations: Any) -> Array:
+        """Of every discrete action."""
+        assert self._choices is not None
+        return self._choices.many(observations)
+
+    def sample(self, observations: Any, rng: np.random.Generator) -> Array:
+        """Indices of discrete actions; flat rows of continuous ones, within their bounds."""
+        if self._choices is not None:
+            return draw(self.probs(observations), rng.random(len(observations)))
+        return self._pair.sample(observations, rng)

@@ -1,0 +1,1 @@
+"""Estimates, reports and comparisons, and how their intervals are formed."""

@@ -1,0 +1,100 @@
+"""The checks that every method's result must pass."""
+
+import numpy as np
+
+from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.targets import TargetActions
+from coptd_gym.reports.findings import CLOSER, Finding
+from coptd_gym.reports.intervals import QUANTITIES, effective_sample_size
+from coptd_gym.reports.results import MethodResult
+
+
+def general_findings(
+    data: PreparedLog, target: TargetActions, result: MethodResult
+) -> list[Finding]:
+    """Those that hold whatever the method."""
+    checks = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
+    return [found for check in checks if (found := check(data, target, result))]
+
+
+def _wrong_probabilities(
+    data: PreparedLog, target: TargetActions, result: MethodResult
+) -> Finding | None:
+    if target.rho is None or target.rho_is_plausible():
+        return None
+    return Finding(
+        "wrong_probabilities",
+        f"The importance ratio averages {target.rho.mean():.4g}, not 1, so the behavior "
+        "probabilities are wrong, or the target takes actions that the behavior hardly ever does, "
+        "or was fitted on this log. Check that they belong to the policy that made the log.",
+        QUANTITIES if result.rests_on_rho and abs(target.rho.mean() - 1) >= 0.02 else (),
+    )
+
+
+def _no_signal(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+    reward = data.log.reward
+    same_for_all = np.ptp(reward) == 0 and (reward[0] == 0 or not data.log.terminated.any())
+    if not same_for_all or (target.rho is not None and np.allclose(target.rho, 1)):
+        return None
+    return Finding(
+        "no_signal",
+        f"Every step in the data earns {reward[0]:g} and none reaches a goal, so the data cannot "
+        "show whether the target goes somewhere that differs. Use a behavior that sometimes "
+        "reaches the goal, such as the target with some random actions.",
+        QUANTITIES,
+    )
+
+
+def _rare_rewards(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+    paid = np.count_nonzero(data.log.reward)
+    if not 0 < paid < min(20, data.steps / 10):
+        return None
+    # An unlucky log shows both a low value and little noise, so allow for two rewards more.
+    return Finding(
+        "rare_rewards",
+        f"The whole answer rests on the {paid} steps that earn a reward. {CLOSER}",
+        unknown=QUANTITIES if paid < 5 else (),
+        widening=2 / paid,
+    )
+
+
+def _few_steps(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+    size = effective_sample_size(result.weights)
+    if size >= 200:
+        return None
+    return Finding(
+        "few_steps",
+        f"The effective sample size is only {size:.0f} of {data.steps:,} steps, so a few steps "
+        f"decide the answer. {CLOSER}",
+        () if size >= 10 else QUANTITIES,
+    )
+
+
+def _few_episodes(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+    count = min(data.episodes, len(data.resets))
+    if not 0 < count < 30:
+        return None
+    return Finding(
+        "few_episodes",
+        f"There are too few episodes ({count}) to show how episodes start and end, so the "
+        "intervals are rough. Collect at least 30.",
+        QUANTITIES[:2] if count < 3 else (),
+    )
+
+
+def _endless(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+    if not data.episodes or data.time_limit is not None:
+        return None
+    longest, total = data.lengths.max(), result.quantities["episode_return"]
+    is_vague = result.rests_on_rho and total.bias > max(abs(total.value), 2 * total.noise())
+    if 0 < result.length <= 2 * longest and data.log.terminated.any() and not is_vague:
+        return None
+    is_near = (
+        0 < result.length < 100 * longest and data.log.terminated.any() and not result.rests_on_rho
+    )
+    return Finding(
+        "no_time_limit",
+        f"The target's episodes may be far longer than any in the data ({longest:,} steps), and no "
+        "time limit is known. If there is one, give it as the log's time_limit.",
+        () if is_near else ("episode_return",),
+    )

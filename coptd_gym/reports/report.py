@@ -1,0 +1,335 @@
+"""What `evaluate` returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
+from coptd_gym._core.errors import kind_of
+from coptd_gym._core.storage import json_number
+from coptd_gym._core.tables import Table
+from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
+from coptd_gym.pictures.estimates import Mark, Panel, Visits, estimates_figure
+from coptd_gym.pictures.page import Section, page, verdict_box
+from coptd_gym.reports.findings import readable
+from coptd_gym.reports.intervals import QUANTITIES, Confidence, Estimate, Measurement, written
+from coptd_gym.reports.shown import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+FORMAT_VERSION = 1
+
+
+class BehaviorCheck(NamedTuple):
+    """The one answer that the log knows, beside what the method makes of it.
+
+    Attributes:
+        quantity: the episode return, or the average reward where no episode ends.
+        predicted: the method's answer for the behavior.
+        logged: what the behavior earned in the log.
+    """
+
+    quantity: str
+    predicted: float
+    logged: Estimate
+
+    def __str__(self) -> str:
+        return (
+            f"the behavior's {readable(self.quantity)} is predicted as {written(self.predicted)}, "
+            f"and logged as {self.logged}."
+        )
+
+
+class Details(NamedTuple):
+    """What lies behind a report's numbers."""
+
+    visits: Visits | None
+    errors: dict[str, Measurement]
+    returns: Callable[[], Array] | None  # It gives the returns of simulated episodes.
+    judged_by: str  # The quantity that the verdict is about.
+    constant: tuple[str, ...]  # The quantities that are the same for every policy.
+    confidence: Confidence
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report(Shown):
+    """How good the target is, with intervals.
+
+    >>> import coptd_gym as cg
+    >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+    >>> report.method, report.is_better
+    ('tabular', 'yes')
+
+    Attributes:
+        discounted_return: The discounted return from a reset. It runs past time limits, and stops
+            at `horizon`. It is None if a log has no episode that ends.
+        episode_return: The undiscounted return up to the time limit or `horizon`. It is None in
+            the same case.
+        average_reward: The reward per step in the long run.
+        effective_sample_size: How many steps of the target the weighted steps are worth.
+        warnings: Reasons for doubt, the gravest first. Each is a string that also has a `kind`.
+        notes: What was assumed.
+        baselines: Other estimators' answers, by estimator and then by quantity.
+        gamma: The discount.
+        steps: How many steps the answer rests on.
+        episodes: How many episodes end among them.
+        method: What made the answer, such as "tabular" or "model+neural".
+        methods: Each method's own estimates, by method and then by quantity.
+        gains: The target's figures less the behavior's, by quantity.
+        behavior_check: The behavior's return as predicted, beside the logged one.
+        horizon: The number of steps after which both returns stop, if one was asked for.
+        details: What pictures and comparisons need. It may change between releases.
+    """
+
+    discounted_return: Estimate | None
+    episode_return: Estimate | None
+    average_reward: Estimate
+    effective_sample_size: float
+    warnings: list[str]
+    notes: list[str]
+    baselines: dict[str, dict[str, float]] = dataclasses.field(compare=False)
+    gamma: float
+    steps: int
+    episodes: int
+    method: str
+    methods: dict[str, dict[str, Estimate]]
+    gains: dict[str, Estimate]
+    behavior_check: BehaviorCheck
+    horizon: int | None
+    details: Details = dataclasses.field(compare=False)
+
+    @property
+    def level(self) -> float:
+        """The chance with which each interval should hold the truth."""
+        return self.details.confidence.level
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """The quantities that are not None, by name."""
+        return {name: getattr(self, name) for name in QUANTITIES if getattr(self, name) is not None}
+
+    @property
+    def gain(self) -> Estimate:
+        """The gain in the episode return; where that is unknown, in the first quantity known."""
+        return self.gains[self.details.judged_by]
+
+    @property
+    def is_better(self) -> Literal["yes", "no", "cannot tell"]:
+        """Whether `gain` is above zero, as far as its interval can tell."""
+        return "yes" if self.gain.low > 0 else "no" if self.gain.high < 0 else "cannot tell"
+
+    @overload
+    def quantiles(self, q: float) -> float: ...
+    @overload
+    def quantiles(self, q: ArrayLike) -> NDArray[np.float64]: ...
+    def quantiles(self, q: ArrayLike) -> float | NDArray[np.float64]:
+        """Quantiles of a single episode's return, from simulated episodes. They have no interval.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.quantiles([0.5, 0.99])  # few episodes reach the goal
+        array([0., 1.])
+
+        Args:
+            q: a probability, or several.
+
+        Raises:
+            ValueError: if the method has no model, or the episode return is unknown.
+        """
+        levels = checks.floats("q", q)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie in [0, 1], got {q!r:.80}.")
+        if self.episode_return is None or math.isinf(self.episode_return.high):
+            raise ValueError(
+                "The episode return is unknown, and so are its quantiles. See the report's "
+                "warnings."
+            )
+        if self.details.returns is None:
+            raise ValueError(
+                f'The {self.method} method simulates no episodes. Use method="model" or "tabular".'
+            )
+        returns = self.details.returns()
+        if np.isnan(returns).mean() > 0.01:
+            raise ValueError(
+                "The target's episodes are too long to simulate to their end. Give the log a "
+                "shorter time_limit."
+            )
+        found = np.nanquantile(returns, levels)
+        return found if levels.ndim else float(found)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the report, as plain numbers, text, lists and dicts.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> list(report.to_dict()["episode_return"])
+        ['value', 'low', 'high']
+        """
+        estimates, check = _plain(self.estimates), self.behavior_check
+        plain = (
+            "effective_sample_size",
+            "gamma",
+            "steps",
+            "episodes",
+            "method",
+            "is_better",
+            "level",
+            "horizon",
+        )
+        return {
+            "format_version": FORMAT_VERSION,
+            **{name: estimates.get(name) for name in QUANTITIES},
+            **{name: getattr(self, name) for name in plain},
+            "gains": _plain(self.gains),
+            "methods": {name: _plain(each) for name, each in self.methods.items()},
+            "behavior_check": {
+                "quantity": check.quantity,
+                "predicted": json_number(check.predicted),
+                "logged": check.logged.to_dict(),
+            },
+            "anytime": self.details.confidence.steps_seen is not None,
+            "warnings": list(map(str, self.warnings)),
+            "warning_kinds": list(map(kind_of, self.warnings)),
+            "notes": list(map(str, self.notes)),
+            "baselines": {
+                name: {quantity: json_number(value) for quantity, value in values.items()}
+                for name, values in self.baselines.items()
+            },
+        }
+
+    def metrics(self, prefix: str = "ope/") -> dict[str, float]:
+        """A flat dict of floats, for TensorBoard or Weights & Biases.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.metrics()["ope/is_better"]
+        1.0
+
+        Each quantity and the `gain` come with their `_low` and `_high`. One that is unknown is left
+        out, so that no chart shows a guess. `is_better` is 1 for yes, −1 for no and 0 for "cannot
+        tell".
+
+        Args:
+            prefix: The text that every key starts with.
+        """
+        found = {
+            f"{name}{suffix}": number
+            for name, estimate in {**self.estimates, "gain": self.gain}.items()
+            if math.isfinite(estimate.high - estimate.low)
+            for suffix, number in zip(("", "_low", "_high"), estimate, strict=True)
+        }
+        found |= {
+            "is_better": {"yes": 1, "no": -1}.get(self.is_better, 0),
+            "warnings": len(self.warnings),
+            "effective_sample_size": self.effective_sample_size,
+            "steps": self.steps,
+            "episodes": self.episodes,
+        }
+        return {f"{prefix}{name}": float(number) for name, number in found.items()}
+
+    def verdict(self) -> str:
+        """Internal. Whether the target is better, as a sentence."""
+        answer, quantity = self.is_better.capitalize(), readable(self.details.judged_by)
+        return f"{answer}: the gain in {quantity} is {self.gain}."
+
+    def _heading(self) -> str:
+        return (
+            f"{self.steps:,} steps, {self.episodes:,} episodes, gamma {self.gamma:g}, method "
+            f"{self.method}, effective sample size {self.effective_sample_size:,.0f}"
+            + ("" if self.horizon is None else f", horizon {self.horizon:,}")
+        )
+
+    def as_table(self) -> Table:
+        """Internal. What printing shows."""
+        estimates = self.estimates
+        shown = {
+            f"target [{self.details.confidence}]": estimates,
+            "gain over the behavior": self.gains,
+        }
+        if len(self.methods) > 1:
+            shown |= {f"({name} method)": each for name, each in self.methods.items()}
+        rows = [[label, *map(str, each.values())] for label, each in shown.items()]
+        for name, values in self.baselines.items():
+            cells = [written(values[each]) if each in values else "" for each in estimates]
+            rows.append([f"({readable(name)})", *cells])
+        remarks = (
+            f"Is it better than what runs now? {self.verdict()}",
+            f"Check: {self.behavior_check}",
+            *(f"Warning: {each}" for each in self.warnings),
+            *(f"Note: {each}" for each in self.notes),
+        )
+        return Table(self._heading(), ["", *map(readable, estimates)], rows, remarks)
+
+    def telling_quantities(self) -> list[str]:
+        """Internal. Those that could differ between policies, less those that repeat another."""
+        if len(set(self.estimates.values())) == 1:
+            return [self.details.judged_by]
+        varying = [name for name in self.estimates if name not in self.details.constant]
+        return varying or list(self.estimates)
+
+    def behavior_value(self, quantity: str) -> float:
+        """Internal. The behavior's figure, as the gain counts it."""
+        return self.details.errors[quantity].value - self.gains[quantity].value
+
+    def draw(self) -> "Figure":
+        """Internal. The figure that `plot` saves."""
+        details = self.details
+        title = f"gain in {readable(details.judged_by)} over the behavior ({details.confidence})"
+        panels = [Panel(title, [mark_of("target", self.gain)], shows_zero=True)]
+        returns = [name for name in self.telling_quantities() if name != "average_reward"]
+        panels += map(self._panel, returns or ["average_reward"])
+        verdict = f"Is the target better? {self.verdict()}{self._caveat()}"
+        return estimates_figure(verdict, panels, details.visits)
+
+    def _panel(self, quantity: str) -> Panel:
+        marks = [
+            mark_of("target", self.estimates[quantity]),
+            Mark("behavior", self.behavior_value(quantity), BEHAVIOR),
+        ]
+        marks += [
+            mark_of(f"{name} method", each[quantity], method_colour(name))._replace(
+                sets_scale=False
+            )
+            for name, each in self.methods.items()
+            if len(self.methods) > 1
+        ]
+        marks += [
+            Mark(readable(name), each[quantity], BEHAVIOR, sets_scale=False)
+            for name, each in self.baselines.items()
+            if quantity in each and name != "behavior"
+        ]
+        return Panel(readable(quantity), marks)
+
+    def _caveat(self) -> str:
+        return " See the warnings." if self.warnings else ""
+
+    def verdict_html(self, name: str = "") -> str:
+        """Internal. The verdict in a coloured box."""
+        return verdict_box(self.is_better, f"{name}{self.verdict()}{self._caveat()}")
+
+    def section(self, title: str) -> Section:
+        """Internal. This report's part of a web page."""
+        checked = [f"Against the log: {self.behavior_check}"]
+        checked += [] if self.warnings else ["No check raised a warning."]
+        lists = {"Warnings": self.warnings, "Checks": checked, "Assumptions": self.notes}
+        return Section(title, self.as_table(), self.plot(), lists)
+
+    def _verdict_boxes(self) -> str:
+        return self.verdict_html()
+
+    def _page(self) -> str:
+        question = "Is the new policy better than what runs now?"
+        return page(question, self.verdict_html(), [self.section("Estimates")])
+
+
+def _plain(estimates: dict[str, Estimate]) -> dict[str, dict[str, float | None]]:
+    return {name: each.to_dict() for name, each in estimates.items()}
+
+
+def mark_of(label: str, estimate: Estimate, colour: str = TARGET) -> Mark:
+    return Mark(label, estimate.value, colour, (estimate.low, estimate.high))

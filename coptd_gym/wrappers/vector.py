@@ -1,0 +1,134 @@
+"""Off-policy evaluation of a vector environment."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gymnasium.vector import VectorEnv, VectorWrapper
+from numpy.typing import ArrayLike
+
+from coptd_gym.agents.protocol import Agent
+from coptd_gym.logs.transitions import Transition
+from coptd_gym.logs.vector_run import VectorRun
+from coptd_gym.policies.kinds.base import PolicyLike
+from coptd_gym.wrappers.live import LiveReports, checked_estimators, deliver, pair_for
+
+
+class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
+    """`OffPolicyEvaluationWrapper` for vector environments; sub-environment `i` is stream `i`.
+
+    >>> import coptd_gym as cg, gymnasium as gym
+    >>> envs = VectorOffPolicyEvaluationWrapper(
+    ...     gym.make_vec("FrozenLake-v1", num_envs=3), behavior=cg.Uniform(),
+    ...     target=[0.1, 0.4, 0.4, 0.1], estimators={"cop": cg.COPTD(cg.OneHot(16))})
+    >>> _ = envs.reset(seed=0)
+    >>> envs.step([0, 1, 2])[-1]["ope"]["rho"]
+    array([0.4, 1.6, 1.6])
+
+    It works in all three autoreset modes. `info["_ope"]` is False where the step only reset a
+    sub-environment, and so was no transition.
+
+    Args:
+        env: any vector environment.
+        behavior: the policy that acts. It may be None if each step is given `behavior_prob`.
+        target: the policy to judge.
+        estimators: agents by name. Their weights are shared by all streams.
+        keep: how many of the latest steps, over all streams, to keep for `log` and `report`.
+
+    Raises:
+        ValueError: as `OffPolicyEvaluationWrapper` does.
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv,
+        behavior: PolicyLike | None = None,
+        target: PolicyLike | None = None,
+        estimators: Mapping[str, Agent] | None = None,
+        *,
+        keep: int = 0,
+    ) -> None:
+        if not isinstance(env, VectorEnv):
+            raise ValueError("For a single environment, use OffPolicyEvaluationWrapper.")
+        super().__init__(env)
+        self.estimators = checked_estimators(estimators)
+        self._keep_steps(keep, target)
+        self._run = VectorRun(
+            env, pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
+        )
+
+    def reset(
+        self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, Any]:
+        """Reset all sub-environments, or those in `options["reset_mask"]`.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> envs.reset(seed=0)[0]
+        array([0, 0])
+
+        Args:
+            seed: of the environments and the behavior.
+            options: the environments' own.
+
+        Returns:
+            The first observations, and the info.
+        """
+        return self._run.reset(seed, options)
+
+    def sample_action(self) -> Any:
+        """An action of the behavior for each sub-environment.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> _ = envs.reset(seed=0)
+        >>> envs.sample_action().shape
+        (2,)
+
+        Raises:
+            ResetNeeded: before the first reset.
+        """
+        return self._run.batched(self._run.decide(None, None).action)
+
+    def step(
+        self, actions: Any = None, behavior_prob: ArrayLike | None = None
+    ) -> tuple[Any, Any, Any, Any, Any]:
+        """Step every sub-environment, and feed the steps to the estimators.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> envs = cg.VectorOffPolicyEvaluationWrapper(
+        ...     gym.make_vec("FrozenLake-v1", 2), None, [0.1, 0.4, 0.4, 0.1])
+        >>> _ = envs.reset(seed=0)
+        >>> envs.step([0, 1], behavior_prob=[0.2, 0.8])[-1]["ope"]["rho"]
+        array([0.5, 0.5])
+
+        Args:
+            actions: by default, the behavior draws them.
+            behavior_prob: the probability with which you chose each; by default, `behavior`'s.
+
+        Returns:
+            What the environment returns, with `ope` in the info.
+        """
+        (obs, rewards, terminated, truncated, info), decided, is_real, rows = self._run.step(
+            actions, behavior_prob
+        )
+        try:
+            deliver(self.estimators, [Transition(*row[:-1]) for row in rows])
+        except BaseException:
+            self._run.mark_gap()
+            raise
+        self._kept.extend(rows)
+        ope = decided._asdict()
+        if isinstance(info, list):  # from DictInfoToList
+            own = (
+                {"ope": {key: each[i] for key, each in ope.items()}} if real else {}
+                for i, real in enumerate(is_real)
+            )
+            info = [theirs | ours for theirs, ours in zip(info, own, strict=True)]
+        else:
+            info = {**info, "ope": ope | {f"_{key}": is_real for key in ope}, "_ope": is_real}
+        return obs, rewards, terminated, truncated, info
+
+    def _waiting(self) -> Iterable[tuple[Any, Any]]:
+        return zip(self._run.obs, self._run.masks, strict=True)
