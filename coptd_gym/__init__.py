@@ -1,5 +1,6 @@
 """Off-policy evaluation for Gymnasium, built on COP-TD."""
 
+from coptd_gym import envs as envs
 from coptd_gym import exact
 from coptd_gym._core.errors import DivergenceError, DivergenceWarning, SupportError
 from coptd_gym._core.version import __version__ as __version__

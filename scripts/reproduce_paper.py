@@ -20,7 +20,7 @@ import coptd_gym as cg
 from coptd_gym import exact
 from coptd_gym.experiments import AgentSpec, Problem, SweepResult, sweep
 from coptd_gym.experiments.sweeps.plots import draw_learning_curves, draw_sensitivity
-from coptd_gym.pictures.colours import colour
+from coptd_gym.pictures.colours import agent_styles
 from coptd_gym.pictures.figures import new_figure
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -93,11 +93,12 @@ def chain_ratios(study: Study, axes: Any, features: str, title: str) -> dict[str
     states, specs = np.arange(len(truth)), ratio_agents(0.5, 0.9999)
     ratios = study.over_seeds(learned_ratios, problem, specs, states)
     axes.plot(states, truth, "k--", label="true", zorder=3)
+    styles = agent_styles(spec.name for spec in specs)
     for index, spec in enumerate(specs):
         mean, spread = ratios[:, index].mean(axis=0), ratios[:, index].std(axis=0)
-        axes.plot(states, mean, color=colour(index), label=spec.name)
+        axes.plot(states, mean, **styles[spec.name]._asdict(), label=spec.name)
         axes.fill_between(
-            states, mean - spread, mean + spread, color=colour(index), alpha=0.15, lw=0
+            states, mean - spread, mean + spread, color=styles[spec.name].color, alpha=0.15, lw=0
         )
     axes.set(
         title=f"{title} (mean ± sd)", xlabel="state", ylabel="ratio", yscale="log", ylim=(5e-3, 300)
@@ -178,9 +179,9 @@ def figure2(study: Study) -> dict[str, Any]:
         result = study.sweep(
             f"figure2_{folder}", dataclasses.replace(problem, error="ratio"), specs
         )
-        for index, spec in enumerate(specs):
+        for spec in specs:
             axes = panels[column + 3 * ("gamma_log" in spec.grid)]
-            draw_sensitivity(axes, result, spec.name, next(iter(spec.grid)), index)
+            draw_sensitivity(axes, result, spec.name, next(iter(spec.grid)))
             axes.set_title(problem.name)
             axes.tick_params(axis="x", labelsize=8)
             axes.legend(frameon=False)

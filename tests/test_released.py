@@ -1,4 +1,4 @@
-"""What release 0.1 offered still works: its names, its signatures and its manual's examples."""
+"""What the releases offered still works: names, signatures and the manual's examples."""
 
 import inspect
 import pkgutil
@@ -6,7 +6,11 @@ import pkgutil
 import pytest
 from helpers import SAMPLES, run_examples
 
-RELEASED = (SAMPLES / "api_0_1.txt").read_text("utf-8").replace("<factory>", "...").splitlines()
+RELEASED = [
+    line.replace("<factory>", "...")
+    for path in sorted(SAMPLES.glob("api_*.txt"))
+    for line in path.read_text("utf-8").splitlines()
+]
 
 
 def signature_of(text):

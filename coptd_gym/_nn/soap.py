@@ -54,7 +54,7 @@ def scale_by_soap() -> Any:
             latest = None if left is None else g @ g.T, None if right is None else g.T @ g
             statistics = optax.incremental_update(latest, statistics, 1 - _STATISTICS)
             moments.append(_Moments(mean, square, statistics, (left, right)))
-        return structure.unflatten(steps), SoapState(count, moments)
+        return jax.tree.unflatten(structure, steps), SoapState(count, moments)
 
     return optax.GradientTransformation(init, update)
 

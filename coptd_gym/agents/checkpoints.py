@@ -208,15 +208,15 @@ def load(path: storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
     TD(OneHot, gamma=0.9)
 
     Args:
-        path: the checkpoint.
-        **functions: a file holds no code, so pass yours again under the same keywords:
+        path: The checkpoint.
+        **functions: A file holds no code, so pass yours again under the same keywords:
             `features`, `ratio_features`, `ratio`, `alpha` and so on.
 
     Returns:
         An agent of the class that was saved.
 
     Raises:
-        ValueError: if the file is cut, changed, foreign or from a newer release, or a
+        ValueError: If the file is cut, changed, foreign or from a newer release, or a
             function is missing.
     """
     content, arrays = storage.read_archive(path, "checkpoint", CHECKPOINT_VERSION)

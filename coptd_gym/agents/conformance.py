@@ -30,13 +30,13 @@ def check_agent(make: Callable[[Features], Agent]) -> list[str]:
     Only `update` is required; each further check runs if the agent has what it needs.
 
     Args:
-        make: builds a new agent, given features for five one-hot states.
+        make: Builds a new agent, given features for five one-hot states.
 
     Returns:
         The names of the checks that ran.
 
     Raises:
-        AssertionError: at the first check that fails.
+        AssertionError: At the first check that fails.
     """
     steps, ran = _episodes(), []
     for check, needs in _CHECKS:

@@ -132,23 +132,23 @@ class COPTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        ratio_features: non-negative features of the ratio; by default, `features`.
-        ratio_alpha: the ratio's step size.
-        ratio_theta0: its first weights.
-        beta: how far back the ratio's target looks, as λ does for values.
-        ratio_discount: below 1, pulls the ratio towards 1 (Gelada and Bellemare, 2019).
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        ratio_features: Non-negative features of the ratio; by default, `features`.
+        ratio_alpha: The ratio's step size.
+        ratio_theta0: Its first weights.
+        beta: How far back the ratio's target looks, as λ does for values.
+        ratio_discount: Below 1, pulls the ratio towards 1 (Gelada and Bellemare, 2019).
         projection: "rescale", or the paper's "simplex", which costs O(features) a step.
         emphasis: "ratio", or the paper's "blend" λ + (1 − λ)·ratio, which is biased for λ > 0.
         weighting: "beta", or "variance" to weight the last eight steps by inverse variance. That
             needs one active ratio feature, `beta=0` and no discount.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _needs_nonnegative = True
@@ -212,13 +212,13 @@ class COPTD(IncrementalAgent):
         array([1., 1.])
 
         Args:
-            obs: one observation, or a batch.
+            obs: One observation, or a batch.
 
         Returns:
             A float, or an array with an entry for each observation.
 
         Raises:
-            DivergenceError: if the weights blew up.
+            DivergenceError: If the weights blew up.
         """
         return self._read(self._ratio_features, obs, self._ratios)
 

@@ -52,14 +52,14 @@ class TreeBackup(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _needs_prob = True
@@ -87,14 +87,14 @@ class VTrace(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def _rule_state(self, n_features: int) -> dict[str, Any]:
@@ -122,18 +122,18 @@ class ABTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        zeta: from 0 to 1, and by default `lam`, whose place it takes. It sets
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        zeta: From 0 to 1, and by default `lam`, whose place it takes. It sets
             ξ = 2ζ ξ₀ + max(0, 2ζ − 1)(ξ_max − 2ξ₀).
         xi_zero: ξ₀, the least 1 / max(π, μ) over all states and actions.
-        xi_max: the greatest.
+        xi_max: The greatest.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _needs_prob = True

@@ -50,17 +50,17 @@ class ETD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        beta: the decay of F; by default, `gamma`.
-        normalize: use (1 − β) F, as Hallak and Mannor (2017) do.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        beta: The decay of F; by default, `gamma`.
+        normalize: Use (1 − β) F, as Hallak and Mannor (2017) do.
         followon: "cop" uses F ← ρ₋ (β F + 1), which drops the term that they call a bias.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(
@@ -109,14 +109,14 @@ class FullISTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def _rule_state(self, n_features: int) -> dict[str, Any]:

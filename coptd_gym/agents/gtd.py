@@ -28,15 +28,15 @@ class GTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _corrects_fully = True
@@ -71,16 +71,16 @@ class TDRC(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
-        reg: the rate at which h shrinks.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
+        reg: The rate at which h shrinks.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(
@@ -116,15 +116,15 @@ class GTD2(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _corrects_fully = True
@@ -161,15 +161,15 @@ class HTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(
@@ -205,15 +205,15 @@ class GTD0(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _corrects_fully = True
@@ -255,15 +255,15 @@ class TrueOnlineGTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        aux_alpha: the step size of the second weights h, in the same forms.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        aux_alpha: The step size of the second weights h, in the same forms.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _corrects_fully = True

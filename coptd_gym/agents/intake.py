@@ -11,7 +11,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import check_order, cleaned, stream_slots
 from coptd_gym.agents.checkpoints import CheckpointState
 from coptd_gym.agents.steps import Feed, Inputs, Known, Packed, packer, require_nonnegative, unpack
-from coptd_gym.features.base import Features, is_builtin
+from coptd_gym.features.base import Features, is_builtin, is_dense
 from coptd_gym.features.rows import from_dense
 from coptd_gym.features.states import StateFeatures
 from coptd_gym.logs.runs import columns_of
@@ -181,7 +181,7 @@ class OwnFeatures:
                 self._wanted.append((features, is_next))
         if must_be_nonnegative:
             self._nonnegative = features
-        return type(features).encode is Features.encode and features.n_features <= _MOST_FEATURES
+        return is_dense(features) and features.n_features <= _MOST_FEATURES
 
     def of(self, step: Transition) -> list[Array]:
         vectors = []

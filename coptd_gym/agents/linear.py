@@ -100,13 +100,13 @@ class LinearAgent:
         array([1., 3.])
 
         Args:
-            obs: one observation, or a batch.
+            obs: One observation, or a batch.
 
         Returns:
             A float, or an array with an entry for each observation.
 
         Raises:
-            DivergenceError: if the weights blew up.
+            DivergenceError: If the weights blew up.
         """
         return self._read(self._features, obs, self._values)
 
@@ -120,10 +120,10 @@ class LinearAgent:
         2.0
 
         Args:
-            transition: the step, with its importance ratio.
+            transition: The step, with its importance ratio.
 
         Raises:
-            ValueError: for a bad step, which changes nothing.
+            ValueError: For a bad step, which changes nothing.
         """
         require_transition(transition)
         step = pack(transition)
@@ -140,10 +140,10 @@ class LinearAgent:
         1000
 
         Args:
-            transitions: a log with `rho`.
+            transitions: A log with `rho`.
 
         Raises:
-            ValueError: if it has none, or its rows are out of order. Nothing is learned then.
+            ValueError: If it has none, or its rows are out of order. Nothing is learned then.
         """
         self.step_intake.take_log(transitions, self._needs_order())
 
@@ -154,10 +154,10 @@ class LinearAgent:
         >>> cg.TD(cg.OneHot(3)).save("agent.npz")
 
         Args:
-            path: the file.
+            path: The file.
 
         Raises:
-            ValueError: for a subclass of your own, which `cg.load` could not rebuild.
+            ValueError: For a subclass of your own, which `cg.load` could not rebuild.
         """
         self.step_intake.flush()
         save_agent(self, path)

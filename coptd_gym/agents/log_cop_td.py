@@ -131,22 +131,22 @@ class LogCOPTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        ratio_features: features of the log-ratio, of any sign; by default, `features`.
-        ratio_alpha: the log-ratio's step size.
-        ratio_theta0: its first weights.
-        beta: as for `COPTD`.
-        emphasis: as for `COPTD`.
-        gamma_log: the discount on older log ρ.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        ratio_features: Features of the log-ratio, of any sign; by default, `features`.
+        ratio_alpha: The log-ratio's step size.
+        ratio_theta0: Its first weights.
+        beta: The same as for `COPTD`.
+        emphasis: The same as for `COPTD`.
+        gamma_log: The discount on older log ρ.
         normalizer: "current" makes the ratio average 1 under the present weights; the paper's
             "running" averages over stale ones.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(
@@ -194,13 +194,13 @@ class LogCOPTD(IncrementalAgent):
         array([1., 1.])
 
         Args:
-            obs: one observation, or a batch.
+            obs: One observation, or a batch.
 
         Returns:
             A float, or an array with an entry for each observation.
 
         Raises:
-            DivergenceError: if the weights blew up.
+            DivergenceError: If the weights blew up.
         """
         return self._read(self._ratio_features, obs, self._ratios)
 

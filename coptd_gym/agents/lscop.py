@@ -61,11 +61,11 @@ class LSCOP(LinearAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        ratio_features: of the state ratio; by default, `features`.
+        gamma: The discount.
+        ratio_features: The features of the state ratio. By default they are `features`.
 
     Raises:
-        ValueError: if an argument is out of range, or the sums would not fit in memory.
+        ValueError: If an argument is out of range, or the sums would not fit in memory.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class LSCOP(LinearAgent):
         1.0
 
         Args:
-            obs: one observation, or a batch.
+            obs: One observation, or a batch.
 
         Returns:
             A float, or an array with an entry for each observation.

@@ -26,12 +26,12 @@ class Decay:
     0.05
 
     Args:
-        initial: the first step size.
-        steps: how many steps pass before it falls much.
-        power: how fast it falls, from 0 to 1.
+        initial: The first step size.
+        steps: How many steps pass before it falls much.
+        power: How fast it falls, from 0 to 1.
 
     Raises:
-        ValueError: if a number is out of range.
+        ValueError: If a number is out of range.
     """
 
     initial: float

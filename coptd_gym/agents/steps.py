@@ -13,7 +13,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import cleaned
 from coptd_gym._core.compiled import kernel
 from coptd_gym._core.observations import Space, as_array, is_structured, restore_all
-from coptd_gym.features.base import BuiltinFeatures, Features, is_builtin, safe_encode
+from coptd_gym.features.base import Features, is_builtin, safe_encode
 from coptd_gym.features.rows import SparseRows
 from coptd_gym.logs.transitions import Transition
 
@@ -171,7 +171,7 @@ class Inputs:
         return restore_all(self._space, self._columns["obs"])
 
     def encoded(self, features: Features, nonnegative: bool = False) -> Feed:
-        if isinstance(features, BuiltinFeatures) and is_builtin(features):
+        if is_builtin(features):
             return _on_demand(features, self._columns["obs"])
         if (id(features), False) in self._known:
             return _sliced(self._known[id(features), False])
@@ -182,7 +182,7 @@ class Inputs:
 
     def encoded_next(self, features: Features) -> Feed:
         """Terminal observations do not count, and may be anything, so others stand in for them."""
-        if isinstance(features, BuiltinFeatures) and is_builtin(features):
+        if is_builtin(features):
             try:
                 return _on_demand(features, self._columns["next_obs"])
             except ValueError:
@@ -213,7 +213,7 @@ def _as_batch(obs: Any) -> Any:
     return [obs] if is_structured(obs) else np.array([obs])
 
 
-def _on_demand(features: BuiltinFeatures, observations: Array) -> Feed:
+def _on_demand(features: Features, observations: Array) -> Feed:
     clean = features.cleaned_rows(observations)
     return lambda part: features.encode_cleaned(clean[part])
 

@@ -105,15 +105,15 @@ class WISTD(IncrementalAgent):
 
     Args:
         features: The features in which the value function is linear.
-        gamma: the discount.
-        alpha: the step size: a number, a `Decay`, a function of the step count, or None for the
-            default.
-        lam: the trace's decay λ.
-        theta0: the first weights; zeros by default.
-        recency: how fast old use is forgotten. By default it is `alpha`, and 0 forgets nothing.
+        gamma: The discount.
+        alpha: The step size. It is a number, a `Decay`, a function of the step count, or None for
+            the default.
+        lam: The decay λ of the eligibility trace.
+        theta0: The initial weights, which are zeros by default.
+        recency: How fast old use is forgotten. By default it is `alpha`, and 0 forgets nothing.
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     _has_lazy_trace = False

@@ -62,7 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
     0
 
     Args:
-        arguments: the words after `coptd`; by default, the process's own.
+        arguments: The words after `coptd`; by default, the process's own.
 
     Returns:
         The exit status: 0, or 1 for a failure, 2 for a wrong option and 130 after Ctrl-C.

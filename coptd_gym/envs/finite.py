@@ -21,14 +21,14 @@ class FiniteMDP(gym.Env[int, int]):
     (0, (1, 0.0), (1, 1.0))
 
     Args:
-        transitions: probabilities, states × actions × next states.
-        rewards: by state, by state and action, or by state, action and next state.
-        initial_state_distrib: uniform if left out.
-        terminal: a flag for each state; entering a flagged one ends the episode.
+        transitions: Probabilities, states × actions × next states.
+        rewards: By state, by state and action, or by state, action and next state.
+        initial_state_distrib: Uniform if left out.
+        terminal: A flag for each state; entering a flagged one ends the episode.
         render_mode: "human" or "rgb_array".
 
     Raises:
-        ValueError: if the shapes disagree, or probabilities do not sum to 1.
+        ValueError: If the shapes disagree, or probabilities do not sum to 1.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012

@@ -22,11 +22,11 @@ class Chain(FiniteMDP):
     [(1.0, 3, 1.0, False)]
 
     Args:
-        n_states: at least 2.
+        n_states: The number of states, which is at least 2.
         render_mode: "human" or "rgb_array".
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(self, n_states: int = 100, render_mode: str | None = None) -> None:
@@ -48,13 +48,13 @@ class RandomMDP(FiniteMDP):
     5
 
     Args:
-        n_states: how many states.
-        n_actions: how many actions.
-        mdp_seed: fixes the transitions and rewards.
+        n_states: How many states.
+        n_actions: How many actions.
+        mdp_seed: Fixes the transitions and rewards.
         render_mode: "human" or "rgb_array".
 
     Raises:
-        ValueError: if an argument is out of range.
+        ValueError: If an argument is out of range.
     """
 
     def __init__(
@@ -130,7 +130,7 @@ class CartPole21(CartPoleEnv):
     Discrete(21)
 
     Args:
-        sutton_barto_reward: pay −1 for a fall, and 0 otherwise.
+        sutton_barto_reward: Pay −1 for a fall, and 0 otherwise.
         render_mode: "human" or "rgb_array".
     """
 

@@ -51,26 +51,27 @@ def evaluate(
     0.88
 
     Args:
-        source: a log, as `Transitions` or a Minari dataset, all of which is used; or an
+        source: A log, as `Transitions` or a Minari dataset, all of which is used; or an
             environment, a vector environment or an id, on which `behavior` is run.
-        target: the policy to judge. It is never run in the environment.
-        behavior: the policy that makes the data. For a log it is optional, and overrides
+        target: The policy to judge. It is never run in the environment.
+        behavior: The policy that makes the data. For a log it is optional, and overrides
             `behavior_prob`. With neither, it is estimated from the log.
-        gamma: the discount.
-        steps: how many steps to take in an environment.
-        features: your own features for the linear method, as images need. The default method
+        gamma: The discount.
+        steps: How many steps to take in an environment.
+        features: Your own features for the linear method, as images need. The default method
             checks their answer.
-        seed: of the environment, the behavior and the learned model. On a log, None counts as 0.
+        seed: The seed of the environment, the behavior and the learned model. On a log, None counts
+            as 0.
         method: "auto" combines the methods that apply, and "fast" leaves the learned model out.
-        history: how many earlier steps join the state, where the observation is not all of it.
+        history: How many earlier steps join the state, where the observation is not all of it.
             The target still sees only its observation.
 
     Returns:
         The estimates with their 95% intervals, the gain over the behavior, and any warnings.
 
     Raises:
-        ValueError: for a faulty policy or log, or if no method applies. It says what to change.
-        SupportError: if the target takes a discrete action that `behavior` never does.
+        ValueError: For a faulty policy or log, or if no method applies. It says what to change.
+        SupportError: If the target takes a discrete action that `behavior` never does.
     """
     return compare(
         source,
@@ -106,23 +107,23 @@ def compare(
     ['right', 'left']
 
     Args:
-        source: as for `evaluate`.
-        targets: the policies to judge, by name.
-        behavior: as for `evaluate`.
-        gamma: the discount.
-        steps: how many steps to take in an environment.
-        features: as for `evaluate`.
-        seed: as for `evaluate`.
-        by: the quantity to rank by. By default it is the discounted return, or the average reward
+        source: The same as for `evaluate`.
+        targets: The policies to judge, by name.
+        behavior: The same as for `evaluate`.
+        gamma: The discount.
+        steps: How many steps to take in an environment.
+        features: The same as for `evaluate`.
+        seed: The same as for `evaluate`.
+        by: The quantity to rank by. By default it is the discounted return, or the average reward
             where no episode ends.
-        method: as for `evaluate`.
-        history: as for `evaluate`.
+        method: The same as for `evaluate`.
+        history: The same as for `evaluate`.
 
     Returns:
         Each target's report by its name, best first.
 
     Raises:
-        ValueError: as `evaluate` does.
+        ValueError: As `evaluate` does.
     """
     if not isinstance(targets, Mapping) or not targets:
         raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')

@@ -63,18 +63,18 @@ def td_fixed_point(
     array([88.08])
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        target: the policy to judge.
-        features: of the value, or a states × features matrix.
-        gamma: the discount.
-        lam: the trace's decay λ.
-        weights: of each state.
+        env: A finite environment, its id, or a `Model`.
+        target: The policy to judge.
+        features: The value features, or a matrix with a row of them for each state.
+        gamma: The discount.
+        lam: The decay λ of the eligibility trace.
+        weights: The weight of each state.
 
     Returns:
         A weight for each feature.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     gamma, lam = checks.number("gamma", gamma, 0, 1), checks.number("lam", lam, 0, 1)
@@ -100,17 +100,17 @@ def etd_weighting(
     10
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        behavior: the policy that acts.
-        target: the policy to judge.
-        beta: the decay β.
-        lam: the trace's decay λ.
+        env: A finite environment, its id, or a `Model`.
+        behavior: The policy that acts.
+        target: The policy to judge.
+        beta: The decay β.
+        lam: The decay λ of the eligibility trace.
 
     Returns:
         A weight for each state, as `td_fixed_point` takes them.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     beta, lam = checks.number("beta", beta, 0, 1, open_high=True), checks.number("lam", lam, 0, 1)
@@ -137,16 +137,16 @@ def cop_operator(
     (100, 100)
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        behavior: the policy that acts.
-        target: the policy to judge.
-        beta: the decay β.
+        env: A finite environment, its id, or a `Model`.
+        behavior: The policy that acts.
+        target: The policy to judge.
+        beta: The decay β.
 
     Returns:
         A states × states matrix, whose fixed point is the state ratio.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     d_mu = stationary_distribution(model, behavior)
@@ -172,18 +172,18 @@ def cop_fixed_point(
     52.5
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        behavior: the policy that acts.
-        target: the policy to judge.
-        ratio_features: of the state ratio, or a states × features matrix.
-        beta: the decay β.
-        ratio_discount: as for `COPTD`.
+        env: A finite environment, its id, or a `Model`.
+        behavior: The policy that acts.
+        target: The policy to judge.
+        ratio_features: The features of the state ratio, or a matrix with a row for each state.
+        beta: The decay β.
+        ratio_discount: The same as for `COPTD`.
 
     Returns:
         A state ratio for each state.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     c = checks.number("ratio_discount", ratio_discount, 0, 1)
@@ -209,18 +209,18 @@ def value_error(
     4
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        target: the policy to judge.
-        features: of the value, or a states × features matrix.
-        theta: the value weights to judge.
-        gamma: the discount.
-        lam: the trace's decay λ.
+        env: A finite environment, its id, or a `Model`.
+        target: The policy to judge.
+        features: The value features, or a matrix with a row of them for each state.
+        theta: The value weights to judge.
+        gamma: The discount.
+        lam: The decay λ of the eligibility trace.
 
     Returns:
         The mean squared error.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     phi = feature_matrix(features, model.n_states)
@@ -244,18 +244,18 @@ def corollary_bound(
     0.0
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        target: the policy to judge.
-        features: of the value, or a states × features matrix.
-        theta: the value weights to judge.
-        epsilon: the state ratio's relative error.
-        gamma: the discount.
+        env: A finite environment, its id, or a `Model`.
+        target: The policy to judge.
+        features: The value features, or a matrix with a row of them for each state.
+        theta: The value weights to judge.
+        epsilon: The state ratio's relative error.
+        gamma: The discount.
 
     Returns:
         The bound.
 
     Raises:
-        ValueError: if the environment has no table, or has over 5,000 states.
+        ValueError: If the environment has no table, or has over 5,000 states.
     """
     model = _dense_model(env)
     epsilon, gamma = checks.number("epsilon", epsilon, 0, 1), checks.number("gamma", gamma, 0, 1)

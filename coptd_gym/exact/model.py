@@ -31,11 +31,11 @@ class Model:
 
     Args:
         P: `P[state][action]` lists (probability, next state, reward, terminated).
-        initial_state_distrib: the probability of starting in each state.
-        time_limit: in steps, if there is one.
+        initial_state_distrib: The probability of starting in each state.
+        time_limit: The time limit in steps, if there is one.
 
     Raises:
-        ValueError: if probabilities do not sum to 1, or a state is out of range.
+        ValueError: If probabilities do not sum to 1, or a state is out of range.
     """
 
     def __init__(

@@ -44,14 +44,14 @@ def stationary_distribution(env: FiniteTask, policy: PolicyLike) -> Array:
     0.0399
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        policy: the policy.
+        env: A finite environment, its id, or a `Model`.
+        policy: The policy.
 
     Returns:
         A share for each state.
 
     Raises:
-        ValueError: if the environment has no table, or a wrapper may change its steps.
+        ValueError: If the environment has no table, or a wrapper may change its steps.
     """
     return _shares(chain_of(env, policy))
 
@@ -63,15 +63,15 @@ def true_ratio(env: FiniteTask, behavior: PolicyLike, target: PolicyLike) -> Arr
     52.5
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        behavior: the policy that acts.
-        target: the policy to judge.
+        env: A finite environment, its id, or a `Model`.
+        behavior: The policy that acts.
+        target: The policy to judge.
 
     Returns:
         The state ratio of each state.
 
     Raises:
-        SupportError: if the target visits a state that the behavior does not.
+        SupportError: If the target visits a state that the behavior does not.
     """
     model = as_model(env)
     d_mu, d_pi = (stationary_distribution(model, policy) for policy in (behavior, target))
@@ -91,15 +91,15 @@ def state_values(env: FiniteTask, policy: PolicyLike, gamma: float = 0.99) -> Ar
     array([ 0.21, 99.97])
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        policy: the policy.
-        gamma: the discount.
+        env: A finite environment, its id, or a `Model`.
+        policy: The policy.
+        gamma: The discount.
 
     Returns:
         A value for each state.
 
     Raises:
-        ValueError: if the environment has no table, or a wrapper may change its steps.
+        ValueError: If the environment has no table, or a wrapper may change its steps.
     """
     chain, gamma = chain_of(env, policy), checks.number("gamma", gamma, 0, 1)
     if gamma == 1 and not linalg.can_reach(chain.moves, chain.ends > 0).all():
@@ -115,15 +115,15 @@ def discounted_return(env: FiniteTask, policy: PolicyLike, gamma: float = 0.99) 
     0.0124
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        policy: the policy.
-        gamma: the discount.
+        env: A finite environment, its id, or a `Model`.
+        policy: The policy.
+        gamma: The discount.
 
     Returns:
         The return, continued past any time limit.
 
     Raises:
-        ValueError: if the environment has no table, or a wrapper may change its steps.
+        ValueError: If the environment has no table, or a wrapper may change its steps.
     """
     model = as_model(env)
     return float(model.initial_state_distrib @ state_values(model, policy, gamma))
@@ -136,14 +136,14 @@ def episode_return(env: FiniteTask, policy: PolicyLike) -> float:
     0.0278
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        policy: the policy.
+        env: A finite environment, its id, or a `Model`.
+        policy: The policy.
 
     Returns:
         The undiscounted return.
 
     Raises:
-        ValueError: if the environment has no table, or episodes may never end.
+        ValueError: If the environment has no table, or episodes may never end.
     """
     chain = chain_of(env, policy)
     return float(_episode_visits(chain) @ chain.reward)
@@ -156,14 +156,14 @@ def average_reward(env: FiniteTask, policy: PolicyLike) -> float:
     0.8808
 
     Args:
-        env: a finite environment, its id, or a `Model`.
-        policy: the policy.
+        env: A finite environment, its id, or a `Model`.
+        policy: The policy.
 
     Returns:
         The mean reward under `stationary_distribution`.
 
     Raises:
-        ValueError: if the environment has no table, or a wrapper may change its steps.
+        ValueError: If the environment has no table, or a wrapper may change its steps.
     """
     chain = chain_of(env, policy)
     return float(_shares(chain) @ chain.reward)

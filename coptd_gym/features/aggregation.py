@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Observations
-from coptd_gym.features.base import BuiltinFeatures, feature_count
+from coptd_gym.features.base import Features, feature_count
 from coptd_gym.features.bounded import BoundedFeatures, per_entry, sample_rows
 from coptd_gym.features.rows import SparseRows, unsigned
 
@@ -48,13 +48,16 @@ class GridAggregation(BoundedFeatures):
     array([0., 0., 1., 0.])
 
     Args:
-        low: the box's lower corner.
-        high: its upper corner.
-        bins: one count, or one for each dimension.
+        low: The box's lower corner.
+        high: Its upper corner.
+        bins: One count, or one for each dimension.
 
     Raises:
-        ValueError: if a bound is not finite, or a count is out of range.
+        ValueError: If a bound is not finite, or a count is out of range.
     """
+
+    max_active = 1
+    has_one_active = True
 
     def __init__(
         self, low: ArrayLike, high: ArrayLike, bins: int | Sequence[int] | Array = 10
@@ -73,7 +76,7 @@ class GridAggregation(BoundedFeatures):
         return {"low": self.low, "high": self.high, "bins": self.bins}
 
 
-class KMeansAggregation(BuiltinFeatures):
+class KMeansAggregation(Features):
     """One feature for each centre; the nearest is active.
 
     >>> clusters = KMeansAggregation.fit([[0.0], [0.1], [5.0], [5.1]], n_clusters=2, seed=0)
@@ -81,12 +84,15 @@ class KMeansAggregation(BuiltinFeatures):
     False
 
     Args:
-        centers: a row for each.
-        scale: what each entry of the observation is divided by before distances are taken.
+        centers: A row for each centre.
+        scale: What each entry of the observation is divided by before distances are taken.
 
     Raises:
-        ValueError: if a number is not finite, or a scale is not positive.
+        ValueError: If a number is not finite, or a scale is not positive.
     """
+
+    max_active = 1
+    has_one_active = True
 
     def __init__(self, centers: Observations, scale: ArrayLike = 1.0) -> None:
         self.centers = sample_rows(centers)
@@ -106,12 +112,12 @@ class KMeansAggregation(BuiltinFeatures):
         2
 
         Args:
-            observations: the sample.
-            n_clusters: how many centres.
-            seed: of the clustering.
+            observations: The sample.
+            n_clusters: How many centres.
+            seed: The seed of the clustering.
 
         Raises:
-            ValueError: if the sample has fewer distinct observations than that.
+            ValueError: If the sample has fewer distinct observations than that.
         """
         rows, n_clusters = sample_rows(observations), checks.integer("n_clusters", n_clusters)
         scale = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1.0)

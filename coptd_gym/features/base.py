@@ -34,8 +34,8 @@ class Features:
     will make room for all.
 
     Attributes:
-        n_features: the length of a feature vector.
-        max_active: the most features that `encode` lists for one observation.
+        n_features: The length of a feature vector.
+        max_active: The most features that `encode` lists for one observation.
     """
 
     n_features: int
@@ -43,10 +43,12 @@ class Features:
 
     # The shape of one observation, if the features need a certain one.
     obs_shape: tuple[int, ...] | None = None
+    has_one_active = False
+    is_nonnegative = True
 
     def __call__(self, obs: Any) -> Array:
         """The dense feature vector of one observation."""
-        if type(self).encode is Features.encode:
+        if is_dense(self):
             raise NotImplementedError(f"{type(self).__name__} must define __call__ or encode.")
         indices, values = spelled_out(self.encode(as_array(obs)[np.newaxis]))
         return np.bincount(indices[0], values[0], self.n_features)
@@ -59,19 +61,41 @@ class Features:
         [3, 1]
 
         Args:
-            observations: a row for each.
+            observations: A row for each observation.
 
         Raises:
-            ValueError: if an observation is not finite, or does not suit these features.
+            ValueError: If an observation is not finite, or does not suit these features.
         """
+        if _encodes_in_two_steps(self):
+            return self.encode_cleaned(
+                self.cleaned_rows(checks.finite("obs", as_rows(observations)))
+            )
         size = max(1, _DENSE_ENTRIES_AT_ONCE // self.n_features)
         starts = range(0, max(len(observations), 1), size)
         dense = (self._checked_matrix(observations[start : start + size]) for start in starts)
         return _joined([spelled_out(from_dense(matrix)) for matrix in dense])
 
     def for_ratios(self) -> "Features":
-        """The like of these features that `COPTD` can learn its ratio on."""
+        """Internal. The like of these features that `COPTD` can learn its ratio on."""
         return self
+
+    def cleaned_rows(self, rows: Array) -> Array:
+        """Internal. Finite observations, checked and in the form that `encode_cleaned` takes."""
+        size = math.prod(self.obs_shape or ())
+        if rows.ndim == 0 or rows.size != len(rows) * size:
+            raise ValueError(
+                f"{type(self).__name__} was built for observations of {size} numbers, got shape "
+                f"{rows.shape[1:]}. Build it from this environment's observation space."
+            )
+        return np.require(rows.reshape(len(rows), size), np.float64, ["C", "W"])
+
+    def encode_cleaned(self, clean: Array) -> SparseRows:
+        """Internal. Built-in features check observations first, so that this cannot fail."""
+        raise NotImplementedError
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Internal. What the constructor needs to build the same features again."""
+        raise NotImplementedError
 
     def _checked_matrix(self, observations: Any) -> Array:
         whole = Batcher(self).whole(observations) if len(observations) >= _WORTH_A_TRY else None
@@ -86,6 +110,7 @@ class Features:
         return np.reshape([self.checked_vector(obs) for obs in observations], (-1, self.n_features))
 
     def checked_vector(self, obs: Any) -> Array:
+        """Internal. The features of one observation, known to be finite and of the right length."""
         vector = np.array(checks.floats("A feature vector", self(obs)), ndmin=1)
         if vector.shape != (self.n_features,):
             raise ValueError(
@@ -115,12 +140,12 @@ class FunctionFeatures(Features):
     array([1. , 0.5])
 
     Args:
-        fn: from an observation to its features. If it answers a batch as it answers each
+        fn: From an observation to its features. If it answers a batch as it answers each
             observation, it is given whole batches.
-        n_features: the length of its vectors.
+        n_features: The length of its vectors.
 
     Raises:
-        ValueError: if `fn` is not a function, or later gives a vector that is not finite or
+        ValueError: If `fn` is not a function, or later gives a vector that is not finite or
             has another length.
     """
 
@@ -134,40 +159,19 @@ class FunctionFeatures(Features):
         return checks.floats("A feature vector", self.fn(obs))
 
 
-class BuiltinFeatures(Features):
-    """Features that can check observations now and encode them later, without fail."""
+def _encodes_in_two_steps(features: Features) -> bool:
+    return type(features).encode_cleaned is not Features.encode_cleaned
 
-    max_active = 1
-    has_one_active = True
-    is_nonnegative = True
 
-    def encode(self, observations: Any) -> SparseRows:
-        return self.encode_cleaned(self.cleaned_rows(checks.finite("obs", as_rows(observations))))
-
-    def cleaned_rows(self, rows: Array) -> Array:
-        """Finite observations, checked and in the form that `encode_cleaned` takes."""
-        assert self.obs_shape is not None
-        size = int(np.prod(self.obs_shape))
-        if rows.ndim == 0 or rows.size != len(rows) * size:
-            raise ValueError(
-                f"{type(self).__name__} was built for observations of {size} numbers, got shape "
-                f"{rows.shape[1:]}. Build it from this environment's observation space."
-            )
-        return np.require(rows.reshape(len(rows), size), np.float64, ["C", "W"])
-
-    def encode_cleaned(self, clean: Array) -> SparseRows:
-        raise NotImplementedError
-
-    def constructor_arguments(self) -> dict[str, Any]:
-        """What the constructor needs to build the same features again."""
-        raise NotImplementedError
+def is_dense(features: Features) -> bool:
+    """Whether the features define only `__call__`, which gives whole vectors."""
+    return type(features).encode is Features.encode and not _encodes_in_two_steps(features)
 
 
 def is_builtin(features: Any) -> bool:
     """A user's subclass may override anything, so it is trusted no more than a function."""
-    return isinstance(features, BuiltinFeatures) and type(features).__module__.startswith(
-        "coptd_gym."
-    )
+    is_ours = isinstance(features, Features) and type(features).__module__.startswith("coptd_gym.")
+    return is_ours and _encodes_in_two_steps(features)
 
 
 def feature_count(name: str, value: Any) -> int:
@@ -189,7 +193,7 @@ def require_features(name: str, features: Any) -> Features:
 def safe_encode(features: Features, observations: Any) -> SparseRows:
     """Rows that kernels can take, whoever wrote the features."""
     rows = features.encode(observations)
-    if is_builtin(features) or type(features).encode is Features.encode:
+    if is_builtin(features) or is_dense(features):
         return rows
     name = type(features).__name__
     rows = checked(rows, len(observations), features.n_features, name)
@@ -203,14 +207,12 @@ def safe_encode(features: Features, observations: Any) -> SparseRows:
 
 def most_active(features: Features) -> int:
     """The most features that can be active at once."""
-    inherited = isinstance(features, BuiltinFeatures) and not is_builtin(features)
-    if features.max_active is None or inherited or type(features).encode is Features.encode:
+    inherited = _encodes_in_two_steps(features) and not is_builtin(features)
+    if features.max_active is None or inherited or is_dense(features):
         return features.n_features
     return checks.integer("max_active", features.max_active)
 
 
 def is_one_hot(features: Features) -> bool:
     """Whether exactly one feature is active, with the value 1."""
-    return (
-        isinstance(features, BuiltinFeatures) and is_builtin(features) and features.has_one_active
-    )
+    return is_builtin(features) and features.has_one_active

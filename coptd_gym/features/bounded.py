@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import UNBOUNDED, Observations, Space, as_rows, flat_bounds
-from coptd_gym.features.base import BuiltinFeatures
+from coptd_gym.features.base import Features
 from coptd_gym.features.rows import SparseRows, all_active
 
 _OUTLIERS = 0.001  # at each end; one wild observation must not stretch every tile
@@ -70,7 +70,7 @@ def per_entry(name: str, counts: Any, size: int) -> Array:
     return np.broadcast_to(listed, size).astype(np.int64)
 
 
-class BoundedFeatures(BuiltinFeatures):
+class BoundedFeatures(Features):
     """Features over a box. Observations outside it count as on its edge."""
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
@@ -88,13 +88,13 @@ class BoundedFeatures(BuiltinFeatures):
         50
 
         Args:
-            space: the observation space.
-            *args: the constructor's arguments after `high`.
-            sample: a batch of observations.
-            **options: the constructor's, by name.
+            space: The observation space.
+            *args: The constructor's arguments after `high`.
+            sample: A batch of observations.
+            **options: The constructor's, by name.
 
         Raises:
-            ValueError: if a bound is open and there is no sample.
+            ValueError: If a bound is open and there is no sample.
         """
         return cls(*space_bounds(space, sample), *args, **options)
 
@@ -107,34 +107,33 @@ class BoundedFeatures(BuiltinFeatures):
         array([1., 2.])
 
         Args:
-            observations: the sample.
-            *args: the constructor's arguments after `high`.
-            **options: the same, by name.
+            observations: The sample.
+            *args: The constructor's arguments after `high`.
+            **options: The same, by name.
 
         Raises:
-            ValueError: if the sample is empty or not finite.
+            ValueError: If the sample is empty or not finite.
         """
         return cls(*fitted_bounds(observations), *args, **options)
 
 
-class Linear(BuiltinFeatures):
+class Linear(Features):
     """A constant and the observation, scaled and clipped to [0, 1].
 
     >>> Linear(spaces.Discrete(5))(1)
     array([1.  , 0.25])
 
     Args:
-        space: the observation space.
-        sample: observations, to which bounds that the space leaves open are fitted.
+        space: The observation space.
+        sample: Observations, to which bounds that the space leaves open are fitted.
 
     Raises:
-        ValueError: if the space is unbounded and there is no sample.
+        ValueError: If the space is unbounded and there is no sample.
     """
 
     def __init__(self, space: Space, sample: Observations | None = None) -> None:
         self.low, self.high = checked_bounds(*space_bounds(space, sample))
         self.n_features = self.max_active = 1 + len(self.low)
-        self.has_one_active = False
         self.obs_shape = self.low.shape if space.shape is None else space.shape
 
     @classmethod
@@ -146,8 +145,8 @@ class Linear(BuiltinFeatures):
         3
 
         Args:
-            space: the observation space.
-            sample: a batch of observations, for bounds that the space leaves open.
+            space: The observation space.
+            sample: A batch of observations, for bounds that the space leaves open.
         """
         return cls(space, sample)
 
@@ -160,10 +159,10 @@ class Linear(BuiltinFeatures):
         3
 
         Args:
-            observations: the sample.
+            observations: The sample.
 
         Raises:
-            ValueError: if it is empty or not finite.
+            ValueError: If it is empty or not finite.
         """
         return cls(spaces.Box(*fitted_bounds(observations), dtype=np.float64))
 

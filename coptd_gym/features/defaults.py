@@ -27,14 +27,14 @@ def default_features(space: Space, sample: ArrayLike | None = None) -> Features:
     6
 
     Args:
-        space: the observation space.
-        sample: a batch of observations. Tiles cover its range, or without it the space's bounds.
+        space: The observation space.
+        sample: A batch of observations. Tiles cover its range, or without it the space's bounds.
 
     Returns:
         Features for any agent.
 
     Raises:
-        ValueError: if the space is unbounded and there is no sample.
+        ValueError: If the space is unbounded and there is no sample.
     """
     if isinstance(space, spaces.Discrete):
         return OneHot.from_space(space)

@@ -17,10 +17,10 @@ class SparseRows(NamedTuple):
     array([[1. , 0. , 0.5]])
 
     Attributes:
-        indices: a row for each observation, without repeats; a vector if one feature is
+        indices: A row for each observation, without repeats; a vector if one feature is
             active.
-        values: of the same shape, or None if all are 1. A zero marks padding.
-        lookup: if given, observation `t` has row `lookup[t]`.
+        values: Of the same shape, or None if all are 1. A zero marks padding.
+        lookup: If given, observation `t` has row `lookup[t]`.
     """
 
     indices: Array
@@ -35,7 +35,7 @@ class SparseRows(NamedTuple):
         (2, 3)
 
         Args:
-            n_features: its number of columns.
+            n_features: Its number of columns.
         """
         indices, values = spelled_out(self)
         ends = np.arange(len(indices) + 1) * indices.shape[1]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym.features.aggregation import KMeansAggregation, spacing
-from coptd_gym.features.base import BuiltinFeatures, feature_count
+from coptd_gym.features.base import Features, feature_count
 from coptd_gym.features.bounded import BoundedFeatures
 from coptd_gym.features.rows import SparseRows, all_active
 from coptd_gym.features.tiles import scrambled
@@ -23,18 +23,16 @@ class Fourier(BoundedFeatures):
     ((16,), 1.0)
 
     Args:
-        low: the box's lower corner.
-        high: its upper corner.
-        n_features: how many, with the constant.
-        width: the distance over which values may change much, as a share of the box.
-        seed: of the directions.
-        nonnegative: shift the cosines into [0, 1]. `COPTD` does that for its ratio by itself.
+        low: The box's lower corner.
+        high: Its upper corner.
+        n_features: How many, with the constant.
+        width: The distance over which values may change much, as a share of the box.
+        seed: The seed of the directions.
+        nonnegative: Shift the cosines into [0, 1]. `COPTD` does that for its ratio by itself.
 
     Raises:
-        ValueError: if a bound is not finite, or a number is out of range.
+        ValueError: If a bound is not finite, or a number is out of range.
     """
-
-    has_one_active = False
 
     def __init__(
         self,
@@ -78,22 +76,20 @@ class Fourier(BoundedFeatures):
         return {name: getattr(self, name) for name in names} | {"nonnegative": self.is_nonnegative}
 
 
-class RadialBasis(BuiltinFeatures):
+class RadialBasis(Features):
     """Gaussians around centres, scaled to sum to 1.
 
     >>> RadialBasis([[0.0], [1.0]], width=0.5)([0.5])
     array([0.5, 0.5])
 
     Args:
-        centers: a row for each.
-        width: the Gaussians' standard deviation; by default, the usual distance between centres.
-        scale: what each entry of the observation is divided by first.
+        centers: A row for each centre.
+        width: The Gaussians' standard deviation; by default, the usual distance between centres.
+        scale: What each entry of the observation is divided by first.
 
     Raises:
-        ValueError: if a number is not finite, or is out of range.
+        ValueError: If a number is not finite, or is out of range.
     """
-
-    has_one_active = False
 
     def __init__(
         self, centers: ArrayLike, width: float | None = None, scale: ArrayLike = 1.0
@@ -120,13 +116,13 @@ class RadialBasis(BuiltinFeatures):
         (2,)
 
         Args:
-            observations: the sample.
-            n_features: how many centres.
-            width: as for the constructor.
-            seed: of the clustering.
+            observations: The sample.
+            n_features: How many centres.
+            width: As for the constructor.
+            seed: The seed of the clustering.
 
         Raises:
-            ValueError: if the sample has fewer distinct observations than that.
+            ValueError: If the sample has fewer distinct observations than that.
         """
         clusters = KMeansAggregation.fit(
             observations, checks.integer("n_features", n_features), seed

@@ -9,20 +9,21 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Space
-from coptd_gym.features.base import BuiltinFeatures, Features, feature_count, is_builtin
+from coptd_gym.features.base import Features, feature_count, is_builtin
 from coptd_gym.features.rows import SparseRows, all_active, from_dense, unsigned
 
 _MAX_TABULATED = 2**14
 
 
-class Constant(BuiltinFeatures):
+class Constant(Features):
     """One feature that is always 1, so every state gets the same value.
 
     >>> Constant()(7)
     array([1.])
     """
 
-    n_features = 1
+    n_features = max_active = 1
+    has_one_active = True
 
     def cleaned_rows(self, rows: Array) -> Array:
         return rows
@@ -34,7 +35,7 @@ class Constant(BuiltinFeatures):
         return {}
 
 
-class StateFeatures(BuiltinFeatures):
+class StateFeatures(Features):
     """Features of the states `start`, `start + 1`, … `start + n_states - 1`."""
 
     obs_shape = ()
@@ -66,8 +67,39 @@ class StateFeatures(BuiltinFeatures):
             "observation space."
         )
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"n": self.n_states, "start": self.start}
 
-class _SizedByStates(StateFeatures):
+
+def _size_and_start(space: Space) -> tuple[int, int]:
+    if not isinstance(space, spaces.Discrete):
+        raise ValueError(
+            f"These features need a Discrete space, got {space}. Use default_features(space)."
+        )
+    return int(space.n), int(space.start)
+
+
+class OneHot(StateFeatures):
+    """One feature for each of `n` states.
+
+    >>> OneHot(3)(1)
+    array([0., 1., 0.])
+
+    Args:
+        n: The number of states.
+        start: The first state.
+
+    Raises:
+        ValueError: If `n` is out of range, or later for a state outside the table.
+    """
+
+    max_active = 1
+    has_one_active = True
+
+    def __init__(self, n: int, start: int = 0) -> None:
+        self.n_features = feature_count("n", n)
+        super().__init__(self.n_features, start)
+
     @classmethod
     def from_space(cls, space: Space) -> Self:
         """For the states of a `Discrete` space.
@@ -77,65 +109,54 @@ class _SizedByStates(StateFeatures):
         16
 
         Args:
-            space: the observation space.
+            space: The observation space.
 
         Raises:
-            ValueError: for any other kind of space.
+            ValueError: For any other kind of space.
         """
-        if not isinstance(space, spaces.Discrete):
-            raise ValueError(
-                f"{cls.__name__} needs a Discrete space, got {space}. Use default_features(space)."
-            )
-        return cls(int(space.n), start=int(space.start))
-
-    def constructor_arguments(self) -> dict[str, Any]:
-        return {"n": self.n_states, "start": self.start}
-
-
-class OneHot(_SizedByStates):
-    """One feature for each of `n` states.
-
-    >>> OneHot(3)(1)
-    array([0., 1., 0.])
-
-    Args:
-        n: the number of states.
-        start: the first state.
-
-    Raises:
-        ValueError: if `n` is out of range, or later for a state outside the table.
-    """
-
-    def __init__(self, n: int, start: int = 0) -> None:
-        self.n_features = feature_count("n", n)
-        super().__init__(self.n_features, start)
+        return cls(*_size_and_start(space))
 
     def encode_cleaned(self, clean: Array) -> SparseRows:
         return SparseRows(clean)
 
 
-class Binary(_SizedByStates):
+class Binary(StateFeatures):
     """A constant and the bits of the state's number, lowest first, for `n` states.
 
     >>> Binary(8)(6)
     array([1., 0., 1., 1.])
 
     Args:
-        n: the number of states.
-        start: the first state.
+        n: The number of states.
+        start: The first state.
 
     Raises:
-        ValueError: if `n` is out of range, or later for a state outside the table.
+        ValueError: If `n` is out of range, or later for a state outside the table.
     """
 
     def __init__(self, n: int, start: int = 0) -> None:
         super().__init__(checks.integer("n", n), start)
         self.n_features = self.max_active = 1 + (self.n_states - 1).bit_length()
-        self.has_one_active = False
         if self.n_states > 2**53:
             raise ValueError(f"n must be at most 2**53, got {n}.")
         few = self.n_states <= _MAX_TABULATED
         self._table = self._bits(np.arange(self.n_states, dtype=np.uint64)) if few else None
+
+    @classmethod
+    def from_space(cls, space: Space) -> Self:
+        """For the states of a `Discrete` space.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> cg.Binary.from_space(gym.spaces.Discrete(16)).n_features
+        5
+
+        Args:
+            space: The observation space.
+
+        Raises:
+            ValueError: For any other kind of space.
+        """
+        return cls(*_size_and_start(space))
 
     def encode_cleaned(self, clean: Array) -> SparseRows:
         return self._bits(clean) if self._table is None else self._table._replace(lookup=clean)
@@ -153,11 +174,11 @@ class FeatureTable(StateFeatures):
     array([1., 2.])
 
     Args:
-        matrix: states × features. It is copied.
-        start: the state of its first row.
+        matrix: States × features. It is copied.
+        start: The state of its first row.
 
     Raises:
-        ValueError: if the matrix is not finite, or later for a state outside it.
+        ValueError: If the matrix is not finite, or later for a state outside it.
     """
 
     def __init__(self, matrix: ArrayLike, start: int = 0) -> None:

@@ -25,14 +25,14 @@ class TileCoding(BoundedFeatures):
     Grid `k` is shifted by `k·(1, 3, 5, …) / tilings` of a tile, so it has one more tile each way.
 
     Args:
-        low: the box's lower corner.
-        high: its upper corner.
-        tiles: across the box: one count, or one for each dimension.
-        tilings: how many grids.
-        max_features: more tiles than this in all are hashed down to at most that many.
+        low: The box's lower corner.
+        high: Its upper corner.
+        tiles: Across the box: one count, or one for each dimension.
+        tilings: How many grids.
+        max_features: More tiles than this in all are hashed down to at most that many.
 
     Raises:
-        ValueError: if a bound is not finite, or a count is out of range.
+        ValueError: If a bound is not finite, or a count is out of range.
     """
 
     def __init__(

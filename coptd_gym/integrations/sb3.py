@@ -38,18 +38,18 @@ class OffPolicyEvaluationCallback(BaseCallback):
     see raw observations, and rewards are reported raw.
 
     Args:
-        targets: the policies to judge, by name.
-        every: the steps between two evaluations. There is one more when learning ends.
-        window: how many of the latest steps each one uses.
-        gamma: by default, the model's.
-        features: as for `evaluate`.
-        method: as for `evaluate`. The default leaves out the learned model, which is slow.
+        targets: The policies to judge, by name.
+        every: The steps between two evaluations. There is one more when learning ends.
+        window: How many of the latest steps each one uses.
+        gamma: By default, the model's.
+        features: The same as for `evaluate`.
+        method: The same as for `evaluate`. The default leaves out the learned model, which is slow.
 
     Attributes:
-        reports: the latest report on each target.
+        reports: The latest report on each target.
 
     Raises:
-        ValueError: as learning starts, if a target does not suit the environment or the method.
+        ValueError: As learning starts, if a target does not suit the environment or the method.
     """
 
     def __init__(

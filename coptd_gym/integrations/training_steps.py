@@ -20,7 +20,7 @@ class TrainingSteps:
     """For one call of `learn`. `before` is that of the call before it, if there was one.
 
     Attributes:
-        waiting: the latest observations, each with its action mask.
+        waiting: The latest observations, each with its action mask.
     """
 
     def __init__(self, model: Any, before: "TrainingSteps | None") -> None:

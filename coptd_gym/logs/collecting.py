@@ -45,17 +45,17 @@ def collect(
     from its table.
 
     Args:
-        env: an environment, a vector environment or an id.
-        behavior: the policy to run.
-        steps: how many to keep, over all sub-environments.
-        seed: of the environment and the policy.
+        env: An environment, a vector environment or an id.
+        behavior: The policy to run.
+        steps: How many to keep, over all sub-environments.
+        seed: The seed of the environment and the policy.
 
     Returns:
         A log, which has no `rho` until `for_target` fills it in. It keeps continuous actions as
         they were drawn; the environment gets them clipped.
 
     Raises:
-        ValueError: if the policy does not suit the environment, or the log would not fit in memory.
+        ValueError: If the policy does not suit the environment, or the log would not fit in memory.
     """
     return joined(list(collect_in_parts(env, behavior, steps, seed)))
 

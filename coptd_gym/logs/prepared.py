@@ -25,13 +25,13 @@ class PreparedLog:
     """Points are each step's observation, and then the next ones that no step starts from.
 
     Attributes:
-        after: the point that each step leads to.
-        observations: what a policy sees at each point.
-        points: the state at each point: its observation, and `history` earlier steps.
-        states: a number for each point if states repeat enough to be counted, else None.
-        has_clock: whether episodes end at a fixed step, so that the time is part of the state.
-        resets: the steps that follow a reset, and so are a sample of the start states.
-        action: each step's action as an index, or None where actions cannot be listed.
+        after: The point that each step leads to.
+        observations: What a policy sees at each point.
+        points: The state at each point: its observation, and `history` earlier steps.
+        states: A number for each point if states repeat enough to be counted, else None.
+        has_clock: Whether episodes end at a fixed step, so that the time is part of the state.
+        resets: The steps that follow a reset, and so are a sample of the start states.
+        action: Each step's action as an index, or None where actions cannot be listed.
     """
 
     def __init__(self, log: Transitions, action_space: Space, history: int = 0) -> None:

@@ -43,8 +43,8 @@ class Runs:
     """Of steps that are sorted by stream. A run is an episode, or the part of one up to a gap.
 
     Attributes:
-        start: for each step, whether it begins a run.
-        from_reset: for each run, whether it begins with a reset, and not after a gap.
+        start: For each step, whether it begins a run.
+        from_reset: For each run, whether it begins with a reset, and not after a gap.
     """
 
     def __init__(self, steps: Steps) -> None:

@@ -24,8 +24,8 @@ class Behavior:
     """What is known of the policy that made the log.
 
     Attributes:
-        actor: the policy itself, if it was given.
-        is_estimated: whether `taken` comes from the log's frequencies.
+        actor: The policy itself, if it was given.
+        is_estimated: Whether `taken` comes from the log's frequencies.
     """
 
     def __init__(self, data: PreparedLog, policy: Any) -> None:
@@ -50,10 +50,10 @@ class TargetActions:
     """A target on a log. Each attribute is None where it cannot be had.
 
     Attributes:
-        actor: draws the target's actions at any observation.
-        taken: its probability of each logged discrete action.
-        probs: its probability of every action at every point.
-        rho: each step's importance ratio.
+        actor: Draws the target's actions at any observation.
+        taken: Its probability of each logged discrete action.
+        probs: Its probability of every action at every point.
+        rho: Each step's importance ratio.
     """
 
     def __init__(

@@ -54,15 +54,15 @@ class Transition(_Fields):
     It unpacks into the first nine of these; `behavior_prob` rides along beside them.
 
     Args:
-        obs: the observation at which the action was taken.
-        action: the action.
-        reward: what it earned.
-        next_obs: the observation that followed.
-        terminated: whether the episode ended by itself.
-        truncated: whether it was cut off.
-        rho: the importance ratio π(action | obs) / μ(action | obs).
-        first: whether the step follows a reset or a gap. One that follows an end need not say so.
-        stream: which of several interleaved runs it belongs to.
+        obs: The observation at which the action was taken.
+        action: The action.
+        reward: What it earned.
+        next_obs: The observation that followed.
+        terminated: Whether the episode ended by itself.
+        truncated: Whether it was cut off.
+        rho: The importance ratio π(action | obs) / μ(action | obs).
+        first: Whether the step follows a reset or a gap. One that follows an end need not say so.
+        stream: Which of several interleaved runs it belongs to.
         behavior_prob: μ(action | obs), which `TreeBackup` and `ABTD` need.
     """
 
@@ -108,25 +108,25 @@ class Transitions:
     stored as flat numbers; indexing and iterating rebuild them.
 
     Args:
-        obs: the observation at which each action was taken.
-        action: the actions.
-        reward: what each earned.
-        next_obs: the observation that followed. It may be NaN after a termination.
-        terminated: whether the episode ended by itself.
-        truncated: whether it was cut off.
-        rho: the importance ratios, which agents need. `for_target` fills them in.
-        first: whether a step follows a reset or a gap. One that follows an end need not say
+        obs: The observation at which each action was taken.
+        action: The actions.
+        reward: What each earned.
+        next_obs: The observation that followed. It may be NaN after a termination.
+        terminated: Whether the episode ended by itself.
+        truncated: Whether it was cut off.
+        rho: The importance ratios, which agents need. `for_target` fills them in.
+        first: Whether a step follows a reset or a gap. One that follows an end need not say
             so.
-        stream: which of several interleaved runs each step belongs to.
-        behavior_prob: the probability, or density, with which each action was taken.
-        observation_space: needed only where the numbers alone would mislead.
-        action_space: needed where the log lacks some actions, or for their bounds.
-        time_limit: the environment's, in steps.
-        notes: what was guessed, repaired or dropped. Reports repeat them.
-        warnings: those notes that give reason for doubt.
+        stream: Which of several interleaved runs each step belongs to.
+        behavior_prob: The probability, or density, with which each action was taken.
+        observation_space: Needed only where the numbers alone would mislead.
+        action_space: Needed where the log lacks some actions, or for their bounds.
+        time_limit: The environment's, in steps.
+        notes: What was guessed, repaired or dropped. Reports repeat them.
+        warnings: Those notes that give reason for doubt.
 
     Raises:
-        ValueError: if the columns differ in length, or hold an impossible value.
+        ValueError: If the columns differ in length, or hold an impossible value.
     """
 
     obs: Array
@@ -194,10 +194,10 @@ class Transitions:
         array([4., 4.])
 
         Args:
-            steps: in the order in which they happened.
+            steps: The steps, in the order in which they happened.
 
         Raises:
-            ValueError: if there are none, or one holds an impossible value.
+            ValueError: If there are none, or one holds an impossible value.
         """
         steps = list(steps)
         columns = [list(column) for column in zip(*steps, strict=True)] or [[]] * len(
@@ -217,11 +217,11 @@ class Transitions:
         array([0.4, 1.6])
 
         Args:
-            target: the policy to judge.
-            behavior: the policy that made the log; by default, `behavior_prob` stands for it.
+            target: The policy to judge.
+            behavior: The policy that made the log; by default, `behavior_prob` stands for it.
 
         Raises:
-            ValueError: if there is neither, or a policy does not suit the log.
+            ValueError: If there is neither, or a policy does not suit the log.
         """
         rho, probs = logged_ratios(self, target, behavior)
         is_usable = 0 < probs.min() <= probs.max() < np.inf
@@ -237,11 +237,11 @@ class Transitions:
         1000
 
         Args:
-            fraction: the share of the episodes that goes into the first.
-            seed: one seed gives one split.
+            fraction: The share of the episodes that goes into the first.
+            seed: One seed gives one split.
 
         Raises:
-            ValueError: if either part would have no episode.
+            ValueError: If either part would have no episode.
         """
         fraction = checks.number("fraction", fraction, 0, 1, open_low=True, open_high=True)
         log = settled(self)
@@ -271,7 +271,7 @@ class Transitions:
         >>> cg.collect("FrozenLake-v1", cg.Uniform(), 1000, seed=0).save("log.npz")
 
         Args:
-            path: the file.
+            path: The file.
         """
         content = {name: space_to_json(getattr(self, name)) for name in _SPACES}
         content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
@@ -290,10 +290,10 @@ class Transitions:
         1000
 
         Args:
-            path: the file.
+            path: The file.
 
         Raises:
-            ValueError: if it is cut, changed, foreign or from a newer release.
+            ValueError: If it is cut, changed, foreign or from a newer release.
         """
         content, columns = storage.read_archive(path, "transitions", _FORMAT_VERSION)
         described = {name: space_from_json(content[name]) for name in _SPACES}

@@ -24,7 +24,7 @@ class VectorRun:
     """Sub-environment `i` is stream `i`.
 
     Attributes:
-        ended: the sub-environments that wait for their reset.
+        ended: The sub-environments that wait for their reset.
     """
 
     def __init__(self, env: VectorEnv, pair: PolicyPair) -> None:

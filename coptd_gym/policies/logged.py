@@ -35,10 +35,10 @@ class PerRow(Policy):
     the learned model.
 
     Args:
-        matrix: logged steps × actions.
+        matrix: Logged steps × actions.
 
     Raises:
-        ValueError: if a row is not a probability vector.
+        ValueError: If a row is not a probability vector.
     """
 
     def __init__(self, matrix: ArrayLike) -> None:
@@ -54,6 +54,7 @@ class PerRow(Policy):
         )
 
     def for_log(self, steps: int, actions: ActionIndex | None) -> Array:
+        """Internal. The matrix, once it is known to fit the log."""
         if actions is None:
             raise ValueError("PerRow needs discrete actions. Use Gaussian or Deterministic.")
         if self.matrix.shape != (steps, actions.n):

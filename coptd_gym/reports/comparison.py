@@ -29,11 +29,11 @@ class Comparison(Shown, Mapping[str, Report]):
     (['down', 'up'], True)
 
     Args:
-        reports: from one log.
-        by: the quantity to rank by; by default, the first that the reports have.
+        reports: Reports that were made from one log.
+        by: The quantity to rank by; by default, the first that the reports have.
 
     Raises:
-        ValueError: if the reports lack that quantity.
+        ValueError: If the reports lack that quantity.
     """
 
     def __init__(self, reports: Mapping[str, Report], by: str | None = None) -> None:
@@ -84,13 +84,13 @@ class Comparison(Shown, Mapping[str, Report]):
         True
 
         Args:
-            first: a target's name, or "behavior" for the policy that made the log.
-            second: the same.
-            quantity: by default, the one that ranks the targets.
+            first: A target's name, or "behavior" for the policy that made the log.
+            second: Another such name.
+            quantity: By default, the one that ranks the targets.
 
         Raises:
-            KeyError: for a name that is no target's.
-            ValueError: for a quantity that the reports lack.
+            KeyError: For a name that is no target's.
+            ValueError: For a quantity that the reports lack.
         """
         available = list(self[self.ranking[0]].gains)
         quantity = self.by if quantity is None else checks.choice("quantity", quantity, available)

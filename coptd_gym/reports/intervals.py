@@ -69,9 +69,9 @@ class Estimate(NamedTuple):
     1.5 [1, 2]
 
     Attributes:
-        value: the estimate. Where the interval is infinite, it is only a guess.
-        low: the interval's lower end, or −∞ if the data cannot say.
-        high: its upper end, or ∞ if the data cannot say.
+        value: The estimate. Where the interval is infinite, it is only a guess.
+        low: The interval's lower end, or −∞ if the data cannot say.
+        high: Its upper end, or ∞ if the data cannot say.
     """
 
     value: float

@@ -29,9 +29,9 @@ class BehaviorCheck(NamedTuple):
     """The one answer that the log knows, beside what the method makes of it.
 
     Attributes:
-        quantity: the episode return, or the average reward where no episode ends.
-        predicted: the method's answer for the behavior.
-        logged: what the behavior earned in the log.
+        quantity: The episode return, or the average reward where no episode ends.
+        predicted: The method's answer for the behavior.
+        logged: What the behavior earned in the log.
     """
 
     quantity: str
@@ -136,10 +136,10 @@ class Report(Shown):
         array([0., 1.])
 
         Args:
-            q: a probability, or several.
+            q: A probability, or several.
 
         Raises:
-            ValueError: if the method has no model, or the episode return is unknown.
+            ValueError: If the method has no model, or the episode return is unknown.
         """
         levels = checks.floats("q", q)
         if not ((levels >= 0) & (levels <= 1)).all():

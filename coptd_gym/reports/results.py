@@ -21,17 +21,17 @@ class MethodResult:
     """One method's answer for one target. Arrays have an entry for each step.
 
     Attributes:
-        quantities: by name. Where no episode ends, there is only the average reward.
-        behavior: the same for the behavior, so that errors which both share cancel in the gain.
-        weights: how much each step counts in the first quantity.
-        shares: each step's share of the target's long-run visits.
-        residual: the mean squared error with which the method predicts reward plus next value.
-        length: of the target's episodes.
-        rests_on_rho: whether wrong behavior probabilities would make the answer wrong.
+        quantities: By name. Where no episode ends, there is only the average reward.
+        behavior: The same for the behavior, so that errors which both share cancel in the gain.
+        weights: How much each step counts in the first quantity.
+        shares: Each step's share of the target's long-run visits.
+        residual: The mean squared error with which the method predicts reward plus next value.
+        length: Of the target's episodes.
+        rests_on_rho: Whether wrong behavior probabilities would make the answer wrong.
         values: Q, V and the next V, for the doubly robust baseline.
-        predicted_behavior: its episode return, or else average reward, before any shift to fit.
-        returns: gives those of simulated episodes.
-        prediction_errors: some steps, and the errors in their predicted change and reward.
+        predicted_behavior: Its episode return, or else average reward, before any shift to fit.
+        returns: Gives those of simulated episodes.
+        prediction_errors: Some steps, and the errors in their predicted change and reward.
     """
 
     quantities: dict[str, Measurement]

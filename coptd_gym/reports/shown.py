@@ -60,13 +60,13 @@ class Shown:
         >>> figure = report.plot("report.png")
 
         Args:
-            path: where to save the picture, if anywhere. Its suffix gives the format.
+            path: Where to save the picture, if anywhere. Its suffix gives the format.
 
         Returns:
             A Matplotlib figure, which needs no display.
 
         Raises:
-            ValueError: if the suffix is no picture format.
+            ValueError: If the suffix is no picture format.
         """
 
         return saved(self.draw(), path)
@@ -79,7 +79,7 @@ class Shown:
         >>> page = report.to_html("report.html")
 
         Args:
-            path: where to write it, if anywhere.
+            path: Where to write it, if anywhere.
 
         Returns:
             The page.

@@ -101,7 +101,7 @@ class LiveReports:
         array([1.6])
 
         Raises:
-            ValueError: if no steps are kept.
+            ValueError: If no steps are kept.
         """
         if not self._kept:
             advice = "Take some first." if self._kept.maxlen else "Give the wrapper keep=100_000."
@@ -122,14 +122,15 @@ class LiveReports:
         1000
 
         Args:
-            target: by default, the wrapper's own.
-            **options: those of `evaluate`. On continuous states, `method="fast"` takes seconds.
+            target: By default, the wrapper's own.
+            **options: The options of `evaluate`. On continuous states, `method="fast"` takes
+                seconds.
 
         Returns:
             What `evaluate` gives for `log()`.
 
         Raises:
-            ValueError: if too few steps are kept, or as `evaluate` does.
+            ValueError: If too few steps are kept, or as `evaluate` does.
         """
         log = self.log()
         if target is None:

@@ -28,16 +28,16 @@ class OffPolicyEvaluationWrapper(
     {'action': 1, 'behavior_prob': 0.25, 'target_prob': 0.4, 'rho': 1.6}
 
     Args:
-        env: any single environment.
-        behavior: the policy that acts. It may be None if each step is given `behavior_prob`.
-        target: the policy to judge.
-        estimators: agents by name; any object with `update(transition)` will do.
-        keep: how many of the latest steps to keep for `log` and `report`.
+        env: Any single environment.
+        behavior: The policy that acts. It may be None if each step is given `behavior_prob`.
+        target: The policy to judge.
+        estimators: Agents by name; any object with `update(transition)` will do.
+        keep: How many of the latest steps to keep for `log` and `report`.
 
     Raises:
-        ValueError: if a policy does not suit the environment, or there are estimators and a
+        ValueError: If a policy does not suit the environment, or there are estimators and a
             continuous policy has no density.
-        SupportError: if the target takes an action that the behavior never does.
+        SupportError: If the target takes an action that the behavior never does.
     """
 
     def __init__(
@@ -86,8 +86,8 @@ class OffPolicyEvaluationWrapper(
         >>> obs, info = env.reset(seed=0)
 
         Args:
-            seed: of the environment and the behavior.
-            options: the environment's own.
+            seed: The seed of the environment and the behavior.
+            options: The environment's own.
 
         Returns:
             The first observation, and the info.
@@ -108,7 +108,7 @@ class OffPolicyEvaluationWrapper(
         True
 
         Raises:
-            ResetNeeded: before the first reset.
+            ResetNeeded: Before the first reset.
         """
         if self._obs is None:
             raise gym.error.ResetNeeded("Call reset() before sample_action().")
@@ -129,16 +129,16 @@ class OffPolicyEvaluationWrapper(
         0.5
 
         Args:
-            action: by default, the behavior draws one.
-            behavior_prob: the probability with which you chose it; by default, `behavior`'s.
+            action: By default, the behavior draws one.
+            behavior_prob: The probability with which you chose it; by default, `behavior`'s.
 
         Returns:
             What the environment returns. `info["ope"]` holds the action, its probability under
             each policy, and their ratio `rho`.
 
         Raises:
-            ResetNeeded: before the first reset, or after an episode has ended.
-            ValueError: if the behavior never takes this action.
+            ResetNeeded: Before the first reset, or after an episode has ended.
+            ValueError: If the behavior never takes this action.
         """
         obs, mask, first, lane = self._obs, self._mask, self._first, self._lane
         if obs is None or self._ended:

@@ -28,14 +28,14 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
     sub-environment, and so was no transition.
 
     Args:
-        env: any vector environment.
-        behavior: the policy that acts. It may be None if each step is given `behavior_prob`.
-        target: the policy to judge.
-        estimators: agents by name. Their weights are shared by all streams.
-        keep: how many of the latest steps, over all streams, to keep for `log` and `report`.
+        env: Any vector environment.
+        behavior: The policy that acts. It may be None if each step is given `behavior_prob`.
+        target: The policy to judge.
+        estimators: Agents by name. Their weights are shared by all streams.
+        keep: How many of the latest steps, over all streams, to keep for `log` and `report`.
 
     Raises:
-        ValueError: as `OffPolicyEvaluationWrapper` does.
+        ValueError: As `OffPolicyEvaluationWrapper` does.
     """
 
     def __init__(
@@ -68,8 +68,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         array([0, 0])
 
         Args:
-            seed: of the environments and the behavior.
-            options: the environments' own.
+            seed: The seed of the environments and the behavior.
+            options: The environments' own.
 
         Returns:
             The first observations, and the info.
@@ -87,7 +87,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         (2,)
 
         Raises:
-            ResetNeeded: before the first reset.
+            ResetNeeded: Before the first reset.
         """
         return self._run.batched(self._run.decide(None, None).action)
 
@@ -104,8 +104,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         array([0.5, 0.5])
 
         Args:
-            actions: by default, the behavior draws them.
-            behavior_prob: the probability with which you chose each; by default, `behavior`'s.
+            actions: By default, the behavior draws them.
+            behavior_prob: The probability with which you chose each; by default, `behavior`'s.
 
         Returns:
             What the environment returns, with `ope` in the info.

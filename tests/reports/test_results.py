@@ -46,7 +46,9 @@ def test_a_constant_quantity_gets_no_panel():
         "CartPole-v1", leaning(0.8), cg.Uniform(), steps=2000, seed=0, method="fast"
     )
     titles = " ".join(axes.get_title() for axes in report.plot().axes)
-    assert "episode return" in titles and "check" in titles and "average reward" not in titles
+    assert (
+        "episode return" in titles and titles.startswith("gain") and "average reward" not in titles
+    )
 
 
 def test_the_page_needs_no_other_file(results, tmp_path):

@@ -26,7 +26,7 @@ class RewardModel:
     """Ridge regression on the context, and then for each action on what that leaves.
 
     Attributes:
-        taken: the prediction for each logged action.
+        taken: The prediction for each logged action.
     """
 
     def __init__(self, data: PreparedLog) -> None:

@@ -41,14 +41,14 @@ class AgentSpec:
     [{'alpha': 0.05, 'beta': 0.5}, {'alpha': 0.05, 'beta': 0.9}]
 
     Args:
-        agent: a name from `coptd list`, or `module:attribute`.
-        settings: the agent's keywords.
-        grid: a list of values for each keyword to sweep.
-        name: for titles and tables.
-        path: the file, beside which modules are looked for.
+        agent: A name from `coptd list`, or `module:attribute`.
+        settings: The agent's keywords.
+        grid: A list of values for each keyword to sweep.
+        name: The name to show in titles and tables.
+        path: The file, beside which modules are looked for.
 
     Raises:
-        ValueError: for an unknown agent or keyword.
+        ValueError: For an unknown agent or keyword.
     """
 
     agent: str
@@ -81,10 +81,10 @@ class AgentSpec:
         'lscop'
 
         Args:
-            path: the file, or a name from `coptd list`.
+            path: The file, or a name from `coptd list`.
 
         Raises:
-            ValueError: if a key is missing or unknown.
+            ValueError: If a key is missing or unknown.
         """
         path = located(path)
         content = read_toml(path, ["agent", "settings", "grid", "name"])
@@ -101,6 +101,7 @@ class AgentSpec:
         return self.path.parent if self.path else Path.cwd()
 
     def kind(self) -> Any:
+        """Internal. The class or function that builds the agent."""
         if is_reference(self.agent):
             return resolve(self.agent, self.folder)
         wanted = str(self.agent).lower().replace("-", "").replace("_", "")
@@ -127,11 +128,11 @@ class AgentSpec:
         16
 
         Args:
-            problem: gives the features and the discount.
-            settings: one of `combinations()`; by default, the agent's own settings.
+            problem: Gives the features and the discount.
+            settings: One of `combinations()`; by default, the agent's own settings.
 
         Raises:
-            ValueError: for a setting that the agent refuses.
+            ValueError: For a setting that the agent refuses.
         """
         kind, options = self.kind(), dict(self.settings if settings is None else settings)
         takes = keywords_of(kind)

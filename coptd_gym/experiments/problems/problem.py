@@ -36,22 +36,22 @@ class Problem:
     100
 
     Args:
-        env: a Gymnasium id. `module:Id-v0` imports the module first.
-        behavior: a policy, or any form that the command line takes.
-        target: the same.
-        env_options: keywords for the environment.
-        max_episode_steps: replaces its time limit; −1 lifts it.
-        features: a name from `coptd list`, a dict with its `kind`, or `module:attribute`.
-        ratio_features: the same; by default, `features`.
-        gamma: the discount.
-        steps: of each run.
-        theta0: the agents' first weights.
-        error: what a sweep scores: "value" or "ratio".
-        name: for titles and tables.
-        path: the file, beside which others are looked for.
+        env: A Gymnasium id. `module:Id-v0` imports the module first.
+        behavior: A policy, or any form that the command line takes.
+        target: The target, in the same forms.
+        env_options: Keywords for the environment.
+        max_episode_steps: Replaces its time limit; −1 lifts it.
+        features: A name from `coptd list`, a dict with its `kind`, or `module:attribute`.
+        ratio_features: The same; by default, `features`.
+        gamma: The discount.
+        steps: The length of each run.
+        theta0: The agents' first weights.
+        error: What a sweep scores: "value" or "ratio".
+        name: The name to show in titles and tables.
+        path: The file, beside which others are looked for.
 
     Raises:
-        ValueError: if a setting is out of range.
+        ValueError: If a setting is out of range.
     """
 
     env: str
@@ -91,10 +91,10 @@ class Problem:
         'FrozenLake-v1'
 
         Args:
-            path: the file, or a name from `coptd list`.
+            path: The file, or a name from `coptd list`.
 
         Raises:
-            ValueError: if a key is missing or unknown.
+            ValueError: If a key is missing or unknown.
         """
         path = located(path)
         keys = [field.name for field in dataclasses.fields(cls) if field.name != "path"]
@@ -118,7 +118,7 @@ class Problem:
         Discrete(4)
 
         Args:
-            render_mode: as for `gymnasium.make`.
+            render_mode: As for `gymnasium.make`.
         """
         options = dict(self.env_options)
         if ":" in self.env:  # Gymnasium would not look in the problem's folder
@@ -140,7 +140,7 @@ class Problem:
             role: "behavior" or "target".
 
         Raises:
-            ValueError: if the problem has no such policy.
+            ValueError: If the problem has no such policy.
         """
         spec = getattr(self, checks.choice("role", role, ("behavior", "target")))
         if spec is None:
@@ -154,7 +154,7 @@ class Problem:
         500
 
         Args:
-            seed: of the environment and the behavior.
+            seed: The seed of the environment and the behavior.
         """
         behavior = self.policy("behavior")
         return self.run_policy(behavior, self.steps, seed).for_target(
@@ -162,6 +162,7 @@ class Problem:
         )
 
     def run_policy(self, policy: Any, steps: int, seed: int | None) -> Transitions:
+        """Internal. The steps of one run of any policy."""
         with contextlib.closing(self.make_env()) as env:
             return collect(env, policy, steps, seed)
 
@@ -172,10 +173,10 @@ class Problem:
         1
 
         Args:
-            spec: as under `features` in a problem file.
+            spec: A value as it stands under `features` in a problem file.
 
         Raises:
-            ValueError: for an unknown name or key.
+            ValueError: For an unknown name or key.
         """
         if repr(spec) not in self.built_features:
             with self.make_env() as env:
@@ -192,6 +193,6 @@ class Problem:
         return self.run_policy(self.policy("behavior"), _SAMPLE_STEPS, _SAMPLE_SEED).obs
 
     def content(self) -> dict[str, Any]:
-        """Everything that results depend on."""
+        """Internal. Everything that results depend on."""
         names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if name not in ("name", "path")}

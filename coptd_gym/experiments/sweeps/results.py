@@ -42,10 +42,10 @@ class SweepResult:
     ('value', 1)
 
     Attributes:
-        problem: its name.
-        error: what was scored: "value" or "ratio".
-        steps: the step count at each reading.
-        curves: for each setting, its agent, its point of the grid, and its errors by seed.
+        problem: Its name.
+        error: What was scored: "value" or "ratio".
+        steps: The step count at each reading.
+        curves: For each setting, its agent, its point of the grid, and its errors by seed.
     """
 
     problem: str
@@ -114,7 +114,7 @@ class SweepResult:
         >>> result.save(".")
 
         Args:
-            out: a folder that exists.
+            out: A folder that exists.
         """
         _write_csv(Path(out, "results.csv"), self._rows())
         _write_csv(Path(out, "summary.csv"), self.summary())
@@ -128,7 +128,7 @@ class SweepResult:
         >>> result.plot(".")
 
         Args:
-            out: a folder that exists.
+            out: A folder that exists.
         """
         save_all(self, Path(out))
 

@@ -54,19 +54,19 @@ def sweep(
     2
 
     Args:
-        problem: the environment, policies and features.
-        agents: each with its settings and grid.
-        out: the folder for the results.
-        seeds: half choose each agent's setting, and half report it.
-        workers: local processes; by default, one for each core.
-        scheduler: the address of a Dask scheduler to run on instead.
-        progress: called with the runs done and the runs in all.
+        problem: The environment, policies and features.
+        agents: Each with its settings and grid.
+        out: The folder for the results.
+        seeds: Half choose each agent's setting, and half report it.
+        workers: Local processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler to run on instead.
+        progress: Called with the runs done and the runs in all.
 
     Returns:
         Every setting's curves.
 
     Raises:
-        ValueError: for a bad setting, before any work is done.
+        ValueError: For a bad setting, before any work is done.
     """
     seeds = checks.integer("seeds (some choose the settings, the rest report them)", seeds, 2)
     workers = None if workers is None else checks.integer("workers", workers)

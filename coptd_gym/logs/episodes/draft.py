@@ -14,9 +14,9 @@ class Draft:
     """The caller's arrays are never written to: the first change to a column copies it.
 
     Attributes:
-        rows: where each step stood in the log as it was given.
-        unknown: the steps whose `next_obs` is only a stand-in.
-        is_shifted: whether the reader made `next_obs`, from the next row's `obs`.
+        rows: Where each step stood in the log as it was given.
+        unknown: The steps whose `next_obs` is only a stand-in.
+        is_shifted: Whether the reader made `next_obs`, from the next row's `obs`.
     """
 
     obs: Array

@@ -23,15 +23,15 @@ def from_minari(dataset: MinariDataset | str) -> Transitions:
     >>> log = from_minari("lake/random-v0")  # doctest: +SKIP
 
     Args:
-        dataset: a dataset, or the id of one on this machine.
+        dataset: A dataset, or the id of one on this machine.
 
     Returns:
         A log. If the episodes' infos hold `behavior_prob`, or the `ope` entry that our wrapper
         adds, it has those probabilities.
 
     Raises:
-        ValueError: if the dataset is empty.
-        ImportError: without the extra `minari`.
+        ValueError: If the dataset is empty.
+        ImportError: Without the extra `minari`.
     """
     minari = checks.import_extra("minari", "minari")
     data: Any = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset

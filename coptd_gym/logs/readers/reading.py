@@ -57,29 +57,30 @@ def read_log(
     constant column, as in `terminated=True` for single decisions.
 
     Args:
-        source: a CSV, TSV, Excel, Parquet, JSON lines, `.npz` or HDF5 file, a pandas or Polars
+        source: A CSV, TSV, Excel, Parquet, JSON lines, `.npz` or HDF5 file, a pandas or Polars
             frame, or a dict of arrays.
-        obs: the observation: numbers, vectors or text.
-        action: the action taken, in the same forms.
-        reward: the step's reward.
-        next_obs: the observation after the step; by default, that of the episode's next row.
-        episode: says which rows belong together.
-        step: a number or date that orders an episode's rows.
-        terminated: the episode ended by itself.
-        truncated: it was cut off, as by a time limit.
-        done: one flag for both kinds of end.
-        behavior_prob: the probability, or density, with which the action was taken.
-        behavior_log_prob: its logarithm.
-        time_limit: in steps. By default it is found from where episodes are cut.
-        observation_space: needed only where the numbers alone would mislead.
-        action_space: needed where the log lacks some actions, or for their bounds.
+        obs: The observation: numbers, vectors or text.
+        action: The action taken, in the same forms.
+        reward: The step's reward.
+        next_obs: The observation after the step; by default, that of the episode's next row.
+        episode: Says which rows belong together.
+        step: A number or date that orders an episode's rows.
+        terminated: The episode ended by itself.
+        truncated: It was cut off, as by a time limit.
+        done: One flag for both kinds of end.
+        behavior_prob: The probability, or density, with which the action was taken.
+        behavior_log_prob: Its logarithm.
+        time_limit: The most steps in an episode. By default it is found from where episodes are
+            cut.
+        observation_space: Needed only where the numbers alone would mislead.
+        action_space: Needed where the log lacks some actions, or for their bounds.
 
     Returns:
         The steps in order. Its `notes` say what was guessed, repaired or dropped.
 
     Raises:
-        ValueError: if something is missing or ambiguous. It names the column and the row.
-        ImportError: if the format needs an extra that is not installed.
+        ValueError: If something is missing or ambiguous. It names the column and the row.
+        ImportError: If the format needs an extra that is not installed.
     """
     columns = {
         "obs": obs,

@@ -77,12 +77,12 @@ class Policy:
         array([0.25, 0.75])
 
         Args:
-            obs: as the environment gives it.
+            obs: An observation, as the environment gives it.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define probs(obs).")
 
     def bound(self, n_actions: int, first_state: int) -> "Probabilities":
-        """This policy's probabilities, for an environment with these sizes."""
+        """Internal. This policy's probabilities, for an environment with these sizes."""
         return Probabilities(self.probs, first_state)
 
 

@@ -41,11 +41,11 @@ class Gaussian(Policy):
     the whole tail.
 
     Args:
-        mean: a number, a vector or a function of the observation.
-        std: the standard deviation, in the same forms.
+        mean: A number, a vector or a function of the observation.
+        std: The standard deviation, in the same forms.
 
     Raises:
-        ValueError: if `std` is not above 0. For no noise, use `Deterministic`.
+        ValueError: If `std` is not above 0. For no noise, use `Deterministic`.
     """
 
     def __init__(self, mean: ArrayOrFunction, std: ArrayOrFunction) -> None:
@@ -62,8 +62,8 @@ class Gaussian(Policy):
         array([0., 1.])
 
         Args:
-            obs: as the environment gives it.
-            rng: the source of the noise.
+            obs: An observation, as the environment gives it.
+            rng: The source of the noise.
         """
         return self.densities_at([obs], None).sample(rng)[0]
 
@@ -75,13 +75,14 @@ class Gaussian(Policy):
         -0.919
 
         Args:
-            obs: as the environment gives it.
-            action: as it was drawn, before any clipping.
+            obs: An observation, as the environment gives it.
+            action: The action as it was drawn, before any clipping.
         """
         actions = checks.floats("action", action).reshape(1, -1)
         return float(self.densities_at([obs], actions.shape[1]).log_prob(actions, None)[0])
 
     def densities_at(self, observations: Any, size: int | None) -> "Densities":
+        """Internal. The distributions at a batch of observations."""
         mean, std = (
             checks.floats(name, function.many(observations)).reshape(len(observations), -1)
             for name, function in (("mean", self._mean), ("std", self._std))
@@ -231,11 +232,11 @@ class Deterministic(Policy):
     and the online agents cannot.
 
     Args:
-        fn: from an observation to the action. If it answers a batch as it answers each
+        fn: From an observation to the action. If it answers a batch as it answers each
             observation, it is given whole batches.
 
     Raises:
-        ValueError: if `fn` is not a function.
+        ValueError: If `fn` is not a function.
     """
 
     def __init__(self, fn: Callable[[Any], Any]) -> None:
@@ -252,8 +253,8 @@ class Deterministic(Policy):
         -0.5
 
         Args:
-            obs: as the environment gives it.
-            rng: not used; other policies take one.
+            obs: An observation, as the environment gives it.
+            rng: Not used; other policies take one.
         """
         return self.function(obs)
 

@@ -30,10 +30,10 @@ class Uniform(Policy):
     array([0.25, 0.25, 0.25, 0.25])
 
     Args:
-        n_actions: needed only to call `probs` yourself.
+        n_actions: Needed only to call `probs` yourself.
 
     Raises:
-        ValueError: on an unbounded action space.
+        ValueError: On an unbounded action space.
     """
 
     def __init__(self, n_actions: int | None = None) -> None:
@@ -62,7 +62,9 @@ class _ValueBased(Policy):
         return _FromValues(self, first_state)
 
     def from_values(self, q: Array, allowed: Array) -> Array:
-        """Probabilities along the last axis; `q` is -inf where an action is not allowed."""
+        """Internal. Probabilities along the last axis; `q` is -inf where an action is
+        not allowed.
+        """
         raise NotImplementedError
 
 
@@ -102,12 +104,12 @@ class EpsilonGreedy(_ValueBased):
     Tied actions share the greedy probability. `q` and `epsilon` may change while it is in use.
 
     Args:
-        q: a states × actions array, which is read live, or a function from an observation
+        q: A states × actions array, which is read live, or a function from an observation
             to its action values.
-        epsilon: from 0 to 1.
+        epsilon: The share of random actions, from 0 to 1.
 
     Raises:
-        ValueError: if `epsilon` is out of range, or a value is not finite.
+        ValueError: If `epsilon` is out of range, or a value is not finite.
     """
 
     def __init__(self, q: ArrayOrFunction, epsilon: float) -> None:
@@ -134,12 +136,12 @@ class Boltzmann(_ValueBased):
     array([0.27, 0.73])
 
     Args:
-        q: a states × actions array, which is read live, or a function from an observation
+        q: A states × actions array, which is read live, or a function from an observation
             to its action values.
-        temperature: above 0; the higher, the nearer to uniform.
+        temperature: Above 0; the higher, the nearer to uniform.
 
     Raises:
-        ValueError: if `temperature` is out of range, or a value is not finite.
+        ValueError: If `temperature` is out of range, or a value is not finite.
     """
 
     def __init__(self, q: ArrayOrFunction, temperature: float = 1.0) -> None:
@@ -160,12 +162,12 @@ class Masked(Policy):
     renormalised.
 
     Args:
-        policy: any discrete policy.
-        mask: a function of the observation, or a table. Left out, it is the environment's
+        policy: Any discrete policy.
+        mask: A function of the observation, or a table. Left out, it is the environment's
             `info["action_mask"]`, which a log does not keep.
 
     Raises:
-        ValueError: if a mask allows no action that the policy takes.
+        ValueError: If a mask allows no action that the policy takes.
     """
 
     def __init__(self, policy: "PolicyLike", mask: ArrayOrFunction | None = None) -> None:

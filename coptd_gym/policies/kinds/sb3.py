@@ -126,18 +126,18 @@ class SB3Policy(Policy):
     present rate. A bare model passed as a policy means the same.
 
     Args:
-        model: any model that keeps no memory, or its `policy`.
-        greedy: act as `deterministic=True` does.
-        epsilon: mixes in that share of uniformly random discrete actions. For DQN it replaces the
+        model: Any model that keeps no memory, or its `policy`.
+        greedy: Act as `deterministic=True` does.
+        epsilon: Mixes in that share of uniformly random discrete actions. For DQN it replaces the
             model's rate.
-        vec_normalize: the `VecNormalize` that the model was trained under, or the file that its
+        vec_normalize: The `VecNormalize` that the model was trained under, or the file that its
             `save` wrote, which is a pickle. By default it is that of the model's environment.
             False gives the model observations as they are.
 
     Raises:
-        ValueError: for a recurrent model, for gSDE unless greedy, and where the model was trained
+        ValueError: For a recurrent model, for gSDE unless greedy, and where the model was trained
             under `VecNormalize` and its statistics are missing.
-        ImportError: without the extra `sb3`.
+        ImportError: Without the extra `sb3`.
     """
 
     def __init__(
@@ -178,7 +178,7 @@ class SB3Policy(Policy):
         >>> cg.SB3Policy(model).probs(env.reset()[0])  # doctest: +SKIP
 
         Args:
-            obs: as the environment gives it.
+            obs: An observation, as the environment gives it.
         """
         return self.batch_probs([obs], None)[0]
 

@@ -24,11 +24,11 @@ class Check(NamedTuple):
     """Of one total.
 
     Attributes:
-        novelty: the share of simulated steps further from the log than 99% of held-out ones are.
-        error: the model's errors in value on real steps, weighted by the state ratio. To first
+        novelty: The share of simulated steps further from the log than 99% of held-out ones are.
+        error: The model's errors in value on real steps, weighted by the state ratio. To first
             order, that is what the simulated total lacks.
-        weights: those weights, for every step of the log.
-        residual: the mean square of the errors, without the noise of the model's own draws.
+        weights: Those weights, for every step of the log.
+        residual: The mean square of the errors, without the noise of the model's own draws.
     """
 
     novelty: float

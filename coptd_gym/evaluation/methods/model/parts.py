@@ -31,9 +31,9 @@ class Dynamics:
     """A residual is part real noise and part the model's own error, which must not be replayed.
 
     Attributes:
-        surely_noise: for each number, the share of the residual that no error can explain.
-        one_step_error: the mean size of the rest, in units of the change's spread.
-        errors: some rows of the steps, and their residuals in units of the change's spread.
+        surely_noise: For each number, the share of the residual that no error can explain.
+        one_step_error: The mean size of the rest, in units of the change's spread.
+        errors: Some rows of the steps, and their residuals in units of the change's spread.
     """
 
     def __init__(self, steps: Steps, members: list[GatedNetwork]) -> None:

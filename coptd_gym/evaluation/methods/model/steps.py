@@ -91,8 +91,8 @@ class Steps:
     """A state is a row: the coded observation, then each earlier coded observation and action.
 
     Attributes:
-        chosen: the steps of the log that are used. Other arrays have a row for each of these.
-        sees_ends: whether the log holds the observation at which an episode terminated.
+        chosen: The steps of the log that are used. Other arrays have a row for each of these.
+        sees_ends: Whether the log holds the observation at which an episode terminated.
     """
 
     def __init__(self, data: PreparedLog, rng: np.random.Generator) -> None:

@@ -25,9 +25,9 @@ class TableModel(StepModel):
     """One feature for each cell. Where the log lacks the target's action, others stand in.
 
     Attributes:
-        missed: how often in an episode that happens, counted in probability.
-        lost: the same for states where it is most of what the target does.
-        lost_past_limit: the same for states that are seen only where the time limit cuts.
+        missed: How often in an episode that happens, counted in probability.
+        lost: The same for states where it is most of what the target does.
+        lost_past_limit: The same for states that are seen only where the time limit cuts.
     """
 
     def __init__(self, data: PreparedLog, pairs: Pairs, cells: Cells) -> None:
