@@ -8,6 +8,7 @@ from coptd_gym.agents.checkpoints import load
 from coptd_gym.agents.conformance import check_agent
 from coptd_gym.agents.cop_td import COPTD
 from coptd_gym.agents.cut_traces import ABTD, TreeBackup, VTrace
+from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.etd import ETD, FullISTD
 from coptd_gym.agents.gtd import GTD, GTD0, GTD2, HTD, TDRC, TrueOnlineGTD
 from coptd_gym.agents.log_cop_td import LogCOPTD
@@ -31,8 +32,10 @@ from coptd_gym.logs.readers.reading import read_log
 from coptd_gym.logs.sources import Source
 from coptd_gym.logs.transitions import Transition, Transitions
 from coptd_gym.policies.kinds.base import Policy, PolicyLike
+from coptd_gym.policies.kinds.contextual import Recurrent, WithInfo
 from coptd_gym.policies.kinds.continuous import Deterministic, Gaussian
 from coptd_gym.policies.kinds.discrete import Boltzmann, EpsilonGreedy, Masked, Uniform
+from coptd_gym.policies.kinds.sb3 import SB3Policy
 from coptd_gym.policies.logged import PerRow
 from coptd_gym.reports.comparison import Comparison
 from coptd_gym.reports.intervals import Estimate
@@ -58,6 +61,7 @@ __all__ = [
     "Comparison",
     "Constant",
     "Decay",
+    "DeepCOPTD",
     "Deterministic",
     "DivergenceError",
     "DivergenceWarning",
@@ -82,7 +86,9 @@ __all__ = [
     "Policy",
     "PolicyLike",
     "RadialBasis",
+    "Recurrent",
     "Report",
+    "SB3Policy",
     "Source",
     "SparseRows",
     "SupportError",
@@ -94,6 +100,7 @@ __all__ = [
     "Uniform",
     "VTrace",
     "VectorOffPolicyEvaluationWrapper",
+    "WithInfo",
     "check_agent",
     "collect",
     "compare",

@@ -96,7 +96,7 @@ def bare_td(obs: Any, next_obs: Any, reward: Any, rho: Any, theta: Any) -> None:
 def one_hot() -> Iterator[Row]:
     log = cg.collect("coptd_gym/Chain-v0", MU, 10**6, 0).for_target(PI)
     extras: dict[str, Any] = {"KnownRatioTD": {"ratio": np.ones(100)}}
-    for kind in (each for each in AGENT_KINDS.values() if each is not cg.LSCOP):
+    for kind in (each for each in AGENT_KINDS.values() if each not in (cg.LSCOP, cg.DeepCOPTD)):
         name = kind.__name__
         ours, theirs = fastest(
             learner(log, kind, cg.OneHot(100), **extras.get(name, {})),
@@ -106,7 +106,7 @@ def one_hot() -> Iterator[Row]:
             f"`{name}`, one-hot, default step sizes / bare Numba TD",
             per_step(ours / len(log), theirs / len(log)),
             ours / theirs,
-            10,
+            8,
         )
 
 

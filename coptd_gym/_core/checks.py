@@ -1,11 +1,12 @@
 """Checks on arguments. Each returns the clean value or raises a ValueError that quotes it."""
 
+import contextlib
 import difflib
 import importlib
 import math
 import numbers
-import os
 from collections.abc import Collection
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-_ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
+_SURELY_FITS = 2**26  # bytes
 
 
 def number(
@@ -61,6 +62,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 def floats(name: str, value: Any) -> Array:
     """A float64 array, which may share memory with `value`."""
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
@@ -86,16 +89,26 @@ def vector(name: str, value: Any, length: int) -> Array:
 
 
 def fits_in_memory(what: str, n_bytes: float, cure: str) -> None:
-    """Refuse, before allocating, what would take over half of this machine's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = _ASSUMED_MEMORY
-    if n_bytes > memory / 2:
+    """Refuse, before allocating, what would take more than is free, or over half of all memory."""
+    if n_bytes > _SURELY_FITS and n_bytes > (room := _room()):
         raise ValueError(
-            f"{what} would need {min(n_bytes, 1e300) / 2**30:.3g} GiB of memory, and this machine "
-            f"has {memory / 2**30:.3g} GiB. {cure}"
+            f"{what} would need {min(n_bytes, 1e300) / 2**30:.3g} GiB of memory, and this process "
+            f"can spare {room / 2**30:.3g} GiB. {cure}"
         )
+
+
+def _room() -> float:
+    import psutil
+
+    memory = psutil.virtual_memory()
+    limits = [memory.total]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits += [
+            psutil.Process().rlimit(each)[0] for each in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)
+        ]
+        with contextlib.suppress(OSError, ValueError):  # This is a container's limit.
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return float(min(memory.available, *(each / 2 for each in limits if each > 0)))
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -120,3 +133,9 @@ def one_number(name: str, value: Any) -> float:
 
 def nearest(word: str, options: Collection[str]) -> str:
     return difflib.get_close_matches(word, options, n=1, cutoff=0)[0]
+
+
+def function_or_none(name: str, value: Any) -> Any:
+    if value is not None and not callable(value):
+        raise ValueError(f"{name} must be a function of the observation, got {value!r:.80}.")
+    return value

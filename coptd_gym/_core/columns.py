@@ -6,6 +6,7 @@ import numpy as np
 
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
+from coptd_gym._core.frames import Frames, is_rich
 from coptd_gym._core.observations import Space, as_rows, is_structured, space_like
 
 _WIDE = 256  # entries in a row
@@ -16,7 +17,9 @@ def _plain(array: Array, dtype: Any = None) -> Array:
     return np.require(array, dtype, ["C", "A", "W", "E"])
 
 
-def rows(name: str, column: Any) -> Array:
+def rows(name: str, column: Any) -> Any:
+    if isinstance(column, Frames):
+        return column
     array = as_rows(column)
     if array.ndim == 0:
         raise ValueError(f"{name} must hold one entry per step, got {column!r:.80}.")
@@ -54,23 +57,50 @@ def streams(name: str, column: Any) -> Array:
     return _plain(values, np.int64)
 
 
+def records(name: str, column: Any) -> Array:
+    """A dict with an array for each key, as one array with a field for each."""
+    if isinstance(column, np.ndarray) and column.dtype.names:
+        return column
+    try:
+        arrays = {key: np.asarray(values) for key, values in column.items()}
+    except (AttributeError, ValueError):
+        arrays = {}
+    if not arrays or any(each.dtype.kind not in "biuf" for each in arrays.values()):
+        raise ValueError(
+            f"{name} must be a dict with numbers of one shape for each step, such as "
+            f'{{"action_mask": masks}}, got {column!r:.80}.'
+        )
+    layout = [(key, each.dtype, each.shape[1:]) for key, each in arrays.items()]
+    found = np.empty(len(next(iter(arrays.values()))), layout)
+    for key, values in arrays.items():
+        found[key] = checks.finite(f"{name}[{key!r}]", values)
+    return found
+
+
 _CONVERTERS = {
     **dict.fromkeys(("obs", "action", "next_obs"), rows),
     **dict.fromkeys(("reward", "rho", "behavior_prob"), numbers),
     **dict.fromkeys(("terminated", "truncated", "first"), flags),
     "stream": streams,
+    **dict.fromkeys(("info", "next_info"), records),
 }
 
 
 def structure_of(observations: Any) -> Space | None:
     """A space that can rebuild these observations, if they are tuples or dicts."""
+    if isinstance(observations, Frames):
+        observations = observations[:1].restored()
     first = next(iter(observations), None)
-    return space_like(first) if is_structured(first) else None
+    return space_like(first) if is_structured(first) or isinstance(first, str) else None
 
 
 def cleaned(given: dict[str, Any]) -> dict[str, Array]:
     """The columns of a log as arrays. Those that are clean already are not copied."""
     given = {**given, "next_obs": _without_blanks(given)}
+    if isinstance(obs := given["obs"], list) and obs and is_rich(obs[0]):
+        pool: dict[bytes, bytes] = {}
+        given["obs"] = Frames.of(obs, pool)
+        given["next_obs"] = Frames.of(given["next_obs"], pool, given["obs"])
     columns = {name: _CONVERTERS[name](name, column) for name, column in given.items()}
     _fill_terminal_observations(columns)
     _check(columns)
@@ -90,7 +120,12 @@ def _without_blanks(given: dict[str, Any]) -> Any:
 def _fill_terminal_observations(columns: dict[str, Array]) -> None:
     """Nothing follows a termination, so its `next_obs` may be NaN. `obs` then stands in."""
     obs, after, ends = columns["obs"], columns["next_obs"], columns["terminated"]
-    if after.dtype.kind == "f" and obs.shape == after.shape and len(ends) == len(obs):
+    if (
+        isinstance(after, np.ndarray)
+        and after.dtype.kind == "f"
+        and obs.shape == after.shape
+        and len(ends) == len(obs)
+    ):
         rows = np.flatnonzero(ends)
         rows = rows[np.isnan(after[rows]).any(axis=tuple(range(1, obs.ndim)))]
         if len(rows):
@@ -113,7 +148,8 @@ def _check(columns: dict[str, Array]) -> None:
             "they must be the same."
         )
     for name, column in columns.items():
-        checks.finite(name, column)
+        if not isinstance(column, Frames):  # Those were checked as they were stored.
+            checks.finite(name, column)
     if "rho" in columns and columns["rho"].min() < 0:
         raise ValueError(
             f"rho must be at least 0, got {columns['rho'].min()}. If it is a log-ratio, pass "
@@ -152,6 +188,8 @@ def stream_slots(stream: Array) -> tuple[list[int], Array]:
 
 def jumps(obs: Array, next_obs: Array) -> Array:
     """For each row but the last, whether its `next_obs` is not the next row's `obs`."""
+    if isinstance(obs, Frames) and isinstance(next_obs, Frames):
+        return np.asarray((obs.cells[1:] != next_obs.cells[:-1]).any(axis=1))
     here, promised = (each.reshape(len(obs), -1) for each in (obs, next_obs))
     row, entry = np.divmod(np.flatnonzero(here[1:] != promised[:-1]), here.shape[1])
     found, expected = here[row + 1, entry].astype(float), promised[row, entry]
@@ -172,6 +210,8 @@ def numbered(*columns: Array) -> Array:
 
 def _sortable(block: Array) -> Array:
     """Its columns. Very many, as an image has, are one column of bytes."""
+    if isinstance(block, Frames):
+        return block.codes()[np.newaxis]
     rows = block.reshape(len(block), -1)
     if rows.shape[1] <= _WIDE:
         return rows.T
@@ -202,3 +242,21 @@ def check_order(columns: dict[str, Array], slots: Array, n_streams: int, who: st
             "needs the steps in their order. Sort them by time, set `first` where an episode "
             "starts after a gap, and `stream` where several runs are interleaved."
         )
+
+
+def check_masks(masks: Array, actions: Array | None = None) -> None:
+    """Refuse a mask that allows nothing, or that forbids the action of this index."""
+    allowed = masks.reshape(len(masks), -1) != 0
+    if not allowed.any(axis=1).all():
+        raise ValueError(
+            f"The action mask of step {np.argmin(allowed.any(axis=1))} allows no action. A mask "
+            "must be true or 1 for each action that may be taken."
+        )
+    if actions is not None:
+        is_taken = actions[:, None] == np.arange(allowed.shape[1])
+        if not (is_allowed := (allowed & is_taken).any(axis=1)).all():
+            step = np.argmin(is_allowed)
+            raise ValueError(
+                f"Step {step} takes action {actions[step]}, which its action mask forbids. A mask "
+                "must belong to the observation before the action, and be true for allowed actions."
+            )

@@ -14,6 +14,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.frames import Frames
+from coptd_gym._core.text import WORD_SLOTS, word_counts
 
 
 class Labels(spaces.Discrete):
@@ -67,10 +69,22 @@ Observations: TypeAlias = ArrayLike | Sequence[Observation]
 
 # Environments write "unbounded" as infinity, or as the largest number of the dtype.
 UNBOUNDED = 1e18
+_LONGEST_TEXT = 2**16
 
 
 def is_structured(obs: Any) -> bool:
     return isinstance(obs, tuple | Mapping)
+
+
+def is_text_space(space: Space) -> bool:
+    """Whether it is Gymnasium's `Text`, or another space of strings such as MiniGrid's mission."""
+    return space.dtype is not None and np.dtype(space.dtype).kind == "U"
+
+
+def has_text(space: Space) -> bool:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        return any(map(has_text, space.values() if isinstance(space, spaces.Dict) else space))
+    return is_text_space(space)
 
 
 def as_array(obs: Any) -> Array:
@@ -78,11 +92,13 @@ def as_array(obs: Any) -> Array:
     if is_structured(obs):
         parts = [obs[key] for key in sorted(obs)] if isinstance(obs, Mapping) else obs
         return np.concatenate([as_array(part).ravel() for part in parts])
+    if isinstance(obs, str):
+        return word_counts(obs)
     array = np.asarray(obs)
     if array.dtype.kind not in "biuf":
         raise ValueError(
-            f"An observation must be numbers, or a tuple or dict of them, got {obs!r:.80}. "
-            "Convert it with an observation wrapper, or read a table of text with read_log."
+            f"An observation must be numbers, text, or a tuple or dict of them, got {obs!r:.80}. "
+            "Convert it with a wrapper, or read a table of names with read_log."
         )
     return array
 
@@ -110,6 +126,10 @@ def one_or_many(obs: Any, shape: tuple[int, ...] | None) -> tuple[Array, bool]:
     `shape` is that of one observation. Where it is unknown, a vector of whole numbers is a batch
     of states and a vector of floats is one observation.
     """
+    if isinstance(obs, str):
+        return as_array(obs)[np.newaxis], True
+    if isinstance(obs, list) and obs and isinstance(obs[0], str):
+        obs = list(map(as_array, obs))
     array = as_array(obs) if is_structured(obs) else as_rows(obs)
     if shape is None:
         single = is_structured(obs) or array.ndim <= (array.dtype.kind == "f")
@@ -125,7 +145,7 @@ def snapshot(obs: Any) -> Any:
     """A copy that stays as it is when the environment reuses its array."""
     if isinstance(obs, np.ndarray):
         return obs.copy()
-    return obs if isinstance(obs, (int, float, np.generic)) else copy.deepcopy(obs)
+    return obs if isinstance(obs, (int, float, str, np.generic)) else copy.deepcopy(obs)
 
 
 def restore(space: Space | None, row: Any) -> Any:
@@ -153,6 +173,8 @@ def _rebuild(space: Space, numbers: Iterator[Any]) -> Any:
 
 def restore_all(space: Space | None, rows: Array) -> Any:
     """A batch in the form that policies and features were written for."""
+    if isinstance(rows, Frames):
+        return rows.restored()
     if isinstance(space, spaces.Tuple | spaces.Dict | Labels):
         return [restore(space, row) for row in rows.tolist()]
     return rows
@@ -182,6 +204,8 @@ def space_like(obs: Any) -> Space:
         return spaces.Dict([(key, space_like(part)) for key, part in obs.items()])
     if isinstance(obs, tuple):
         return spaces.Tuple([space_like(part) for part in obs])
+    if isinstance(obs, str):
+        return spaces.Text(_LONGEST_TEXT, min_length=0)
     array = as_array(obs)
     dtype = np.float64 if array.dtype.kind == "f" else np.int64
     return spaces.Box(-np.inf, np.inf, array.shape, dtype)
@@ -204,10 +228,12 @@ def flat_bounds(space: Space) -> tuple[Array, Array, Array]:
         low, high = np.zeros(space.shape), np.ones(space.shape)
     elif isinstance(space, spaces.Box):
         low, high = space.low, space.high
+    elif is_text_space(space):
+        low, high = np.zeros(WORD_SLOTS), np.full(WORD_SLOTS, 255)
     else:
         raise ValueError(
-            f"{space!r} is not supported. Use Discrete, MultiDiscrete, MultiBinary, Box, or a "
-            "Tuple or Dict of those."
+            f"{space!r} is not supported. Use Discrete, MultiDiscrete, MultiBinary, Box, Text, or "
+            f"a Tuple or Dict of those."
         )
     low, high = np.ravel(low).astype(float), np.ravel(high).astype(float)
     return low, high, np.full(len(low), np.dtype(space.dtype).kind != "f")
@@ -222,7 +248,11 @@ def any_member(space: Space) -> Array:
 
 def any_example(space: Space) -> Any:
     """`any_member`, as an environment would give it."""
-    return restore(space, any_member(space))
+    if isinstance(space, spaces.Dict):
+        return {key: any_example(part) for key, part in space.spaces.items()}
+    if type(space) is spaces.Tuple:
+        return tuple(map(any_example, space.spaces))
+    return "" if is_text_space(space) else restore(space, any_member(space))
 
 
 def space_to_json(space: Space | None) -> Any:
@@ -241,6 +271,10 @@ def space_to_json(space: Space | None) -> Any:
         return {"MultiDiscrete": {"nvec": space.nvec.tolist(), "start": space.start.tolist()}}
     if isinstance(space, spaces.MultiBinary):
         return {"MultiBinary": {"n": np.asarray(space.n).tolist()}}
+    if space is not None and is_text_space(space):
+        return {
+            "Text": {"max_length": getattr(space, "max_length", _LONGEST_TEXT), "min_length": 0}
+        }
     if isinstance(space, spaces.Box):
         return {"Box": [space.low.tolist(), space.high.tolist(), str(space.dtype)]}
     return None

@@ -1,14 +1,17 @@
 """Files that are written whole or not at all, and versioned .npz archives without pickle."""
 
 import contextlib
+import glob
 import hashlib
 import json
 import math
 import os
+import platform
+import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -34,17 +37,35 @@ def check_writable(path: Path) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Write beside `path`, then swap the file in, so a failure leaves the old one whole."""
-    check_writable(final := Path(path))
-    temporary = final.with_name(f".{final.name}.{uuid.uuid4().hex}.tmp")
+    """Write beside `path`, then swap the file in, so a failure leaves the old one whole.
+
+    A link is followed, and an existing file keeps its permissions.
+    """
+    check_writable(final := Path(os.path.realpath(path)) if os.path.islink(path) else Path(path))
+    prefix = f".{final.name[:100]}.{zlib.crc32(platform.node().encode()):x}-"
+    _remove_leftovers(final.parent, prefix)
+    temporary = final.with_name(f"{prefix}{os.getpid()}-{uuid.uuid4().hex[:8]}.tmp")
     try:
         with temporary.open("wb") as file:
+            if final.exists():
+                shutil.copymode(final, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, final)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _remove_leftovers(folder: Path, prefix: str) -> None:
+    """A process that was killed as it wrote this file has left its temporary one behind."""
+    import psutil
+
+    for leftover in folder.glob(f"{glob.escape(prefix)}*.tmp"):
+        writer = leftover.name.removeprefix(prefix).partition("-")[0]
+        if writer.isdecimal() and not psutil.pid_exists(int(writer)):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
 
 
 def write_archive(
@@ -57,8 +78,13 @@ def write_archive(
         np.savez_compressed(file, **members)
 
 
-def read_arrays(path: PathLike, unusable: str) -> dict[str, Array]:
-    """The arrays of an .npz file. Their sizes are checked first, and none is unpickled."""
+def read_arrays(
+    path: PathLike, unusable: str, is_needed: Callable[[str], bool] = bool
+) -> dict[str, Array]:
+    """The arrays of an .npz file. Their sizes are checked first, and none is unpickled.
+
+    One that cannot be read without pickle is left out, unless it is needed.
+    """
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)
@@ -67,7 +93,12 @@ def read_arrays(path: PathLike, unusable: str) -> dict[str, Array]:
         check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
         try:
             members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
-            return {each.filename[:-4]: _read_member(archive, each) for each in members}
+            found = {each.filename[:-4]: _read_member(archive, each) for each in members}
+            if pickled := [
+                name for name, each in found.items() if each is None and is_needed(name)
+            ]:
+                raise ValueError(f"{pickled[0]} holds pickled objects, which are never loaded.")
+            return {name: each for name, each in found.items() if each is not None}
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -79,14 +110,14 @@ def read_arrays(path: PathLike, unusable: str) -> dict[str, Array]:
             raise ValueError(f"{unusable} ({error})") from error
 
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array | None:
     npy = np.lib.format
     with archive.open(member) as file:
         is_first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
         if dtype.hasobject:
-            raise ValueError(f"{member.filename} holds pickled objects, which are never loaded.")
+            return None
         if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
             raise ValueError(f"{member.filename} claims the shape {shape}, more than it holds.")
         file.seek(0)
@@ -137,5 +168,5 @@ def digest(content: Any, arrays: dict[str, Array]) -> str:
     sha = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
         sha.update(f"{name}{array.shape}{array.dtype.str}".encode())
-        sha.update(array.tobytes())
+        sha.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return sha.hexdigest()

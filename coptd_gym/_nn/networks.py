@@ -20,7 +20,9 @@ class Dense(eqx.Module):
     def __init__(
         self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1.0
     ) -> None:
-        self.weight = rng.normal(0, gain / inputs**0.5, (inputs, outputs)).astype(np.float32)
+        self.weight = rng.normal(0, gain / max(inputs, 1) ** 0.5, (inputs, outputs)).astype(
+            np.float32
+        )
         self.bias = np.zeros(outputs, np.float32)
 
     def __call__(self, x: Any) -> Any:
@@ -58,3 +60,9 @@ class GatedNetwork(eqx.Module):
         if len(x) <= 1024:
             return np.asarray(self(x, fast_tanh))
         return np.concatenate([self(x[i : i + 512], fast_tanh) for i in range(0, len(x), 512)])
+
+
+def normalized_layer(x: Any) -> Any:
+    """Layer normalisation without weights of its own. It keeps bootstrapped values stable."""
+    centred = x - x.mean(axis=-1, keepdims=True)
+    return centred / jnp.sqrt((centred**2).mean(axis=-1, keepdims=True) + 1e-5)

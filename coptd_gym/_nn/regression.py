@@ -80,17 +80,13 @@ def regression_job(
     rows: list[Array],
     size: Size,
     seed: tuple[int, ...],
-    earlier: GatedNetwork | None = None,
 ) -> Job:
-    """`rows` are those to train on, which may repeat, and those to hold out.
-
-    Training goes on from an `earlier` network, if there is one.
-    """
+    """`rows` are those to train on, which may repeat, and those to hold out."""
     rng = np.random.default_rng(seed)
     network = GatedNetwork(examples.inputs.shape[1], size.width, size.depth, heads.size, rng)
     held_out = examples.at(rng.permutation(rows[1])[:_CHECKED_ROWS])
     return Job(
-        earlier or network,
+        network,
         heads,
         lambda rng: examples.at(rng.choice(rows[0], (BURST, _BATCH))),
         size.updates,

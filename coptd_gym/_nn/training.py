@@ -4,16 +4,18 @@ Importing this imports JAX.
 """
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 
+from coptd_gym._core.forks import check_not_forked
 from coptd_gym._core.progress import progress
 from coptd_gym._nn.soap import scale_by_soap, with_new_bases
 from coptd_gym._nn.tanh import fast_tanh
@@ -22,7 +24,9 @@ BURST = 40  # This many updates run between two changes of SOAP's bases.
 _WARM_UP = 100
 _CHECKS = 12  # So often in a job is the network tried on held-out data.
 _OPTIMIZER = optax.chain(
-    optax.clip_by_global_norm(10.0), scale_by_soap(), optax.add_decayed_weights(0.02)
+    optax.clip_by_global_norm(10.0),
+    scale_by_soap(),
+    optax.add_decayed_weights(0.02),
 )
 _new_state = jax.jit(_OPTIMIZER.init)
 
@@ -48,11 +52,23 @@ class Job(NamedTuple):
     error: Callable[[Any], float] = lambda network: 0.0
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """The user's strict settings of JAX are lifted for this thread alone."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
 def train(label: str, jobs: list[Job]) -> list[Any]:
     """Each job's network with NumPy weights, or None if it diverged.
 
     Jobs run side by side, and their results do not depend on the number of cores.
     """
+    check_not_forked("jax")
     stop, done = threading.Event(), [0] * len(jobs)
     pool = concurrent.futures.ThreadPoolExecutor(_cores())
     try:
@@ -71,6 +87,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@own_settings()
 def _run(job: Job, stop: threading.Event, done: list[int], index: int) -> Any:
     network, state, bursts = job.network, _new_state(job.network), max(1, job.updates // BURST)
     t = np.arange(bursts * BURST).reshape(bursts, BURST)
@@ -100,3 +117,8 @@ def _descend(loss: Any, network: Any, state: Any, batches: Any, rates: Any) -> t
 
     (network, (clip, soap, decay)), _ = jax.lax.scan(update, (network, state), (batches, rates))
     return network, (clip, with_new_bases(soap), decay)
+
+
+def same_shapes(one: Any, other: Any) -> bool:
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (one, other)]
+    return shapes[0] == shapes[1]

@@ -4,6 +4,7 @@ from coptd_gym.agents.checkpoints import load
 from coptd_gym.agents.conformance import check_agent
 from coptd_gym.agents.cop_td import COPTD
 from coptd_gym.agents.cut_traces import ABTD, TreeBackup, VTrace
+from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.etd import ETD, FullISTD
 from coptd_gym.agents.gtd import GTD, GTD0, GTD2, HTD, TDRC, TrueOnlineGTD
 from coptd_gym.agents.log_cop_td import LogCOPTD
@@ -27,6 +28,7 @@ __all__ = [
     "WISTD",
     "Agent",
     "Decay",
+    "DeepCOPTD",
     "FullISTD",
     "KnownRatioTD",
     "LogCOPTD",

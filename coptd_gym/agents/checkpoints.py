@@ -7,7 +7,6 @@ can be renamed in the code freely. Reordering or reshaping one needs a new versi
 import copy
 import dataclasses
 import importlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from coptd_gym import features
 from coptd_gym._core import checks, storage
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import space_from_json, space_to_json
+from coptd_gym.agents.recent import Recent
 from coptd_gym.agents.step_sizes import Decay
 from coptd_gym.features.base import is_builtin
 
@@ -60,7 +60,7 @@ ARRAYS = (
     *("stream_ended", "data_scale", "stream_followon", "stream_cut", "stream_last"),
     *("w", "visits", "totals", "stage_weights", "summed", "h", "usage", "largest_norm"),
 )
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # Version 2 adds the start states and the latest steps.
 
 
 def named_arrays(state: Any, prefix: str = "") -> dict[str, Array]:
@@ -115,6 +115,7 @@ class CheckpointState:
         self.slots: dict[int, int] = {}
         self.shape: tuple[int, ...] | None = None
         self.steps = 0
+        self.recent = Recent()
         self.diverged_at: int | None = None
 
     def check_room(self, streams: list[int]) -> None:
@@ -141,16 +142,19 @@ class CheckpointState:
         return slots
 
     def contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        content = {
+        content: dict[str, Any] = {
             "steps": self.steps,
             "diverged_at": self.diverged_at,
             "shape": self.shape,
             "streams": list(self.slots),
         }
-        return content, named_arrays(self.arrays, "state.")
+        content["recent"], arrays = self.recent.contents()
+        return content, named_arrays(self.arrays, "state.") | arrays
 
     def restore(self, content: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._replace_arrays(with_arrays(self.arrays, arrays, "state."))
+        if "recent" in content:
+            self.recent.restore(content["recent"], arrays)
         self.steps, self.diverged_at = content["steps"], content["diverged_at"]
         self.shape = None if content["shape"] is None else tuple(content["shape"])
         self.slots = {stream: slot for slot, stream in enumerate(content["streams"])}
@@ -182,7 +186,7 @@ def save_agent(agent: Any, path: storage.PathLike) -> None:
 
 
 def _describe(value: Any, path: str, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not path.endswith(".target"):
         return {name: _describe(part, f"{path}.{name}", arrays) for name, part in value.items()}
     if isinstance(value, np.ndarray):
         arrays[path] = value
@@ -194,12 +198,12 @@ def _describe(value: Any, path: str, arrays: dict[str, Array]) -> Any:
     if is_builtin(value):
         arguments = _describe(value.constructor_arguments(), path, arrays)
         return {"features": type(value).__name__, "arguments": arguments}
-    if callable(value):  # a user's code, which a file without pickle cannot hold
+    if callable(value) or not _is_json(value):  # A file without pickle cannot hold a user's code.
         return {"code": type(value).__name__, "n_features": getattr(value, "n_features", None)}
     return value
 
 
-def load(path: storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
+def load(path: storage.PathLike, **functions: Any) -> Any:
     """The agent that `save` wrote, ready to continue exactly.
 
     >>> import coptd_gym as cg
@@ -210,7 +214,7 @@ def load(path: storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
     Args:
         path: The checkpoint.
         **functions: A file holds no code, so pass yours again under the same keywords:
-            `features`, `ratio_features`, `ratio`, `alpha` and so on.
+            `features`, `ratio_features`, `ratio`, `alpha`, `target`, `encoder` and so on.
 
     Returns:
         An agent of the class that was saved.
@@ -224,6 +228,8 @@ def load(path: storage.PathLike, **functions: Callable[[Any], Any]) -> Any:
     needed = [name for name, part in described.items() if isinstance(part, dict) and "code" in part]
     if content["shared_features"] and "features" in needed and "features" in functions:
         functions.setdefault("ratio_features", functions["features"])
+    if "target" in needed and content.get("has_wrappers_target"):  # Its next wrapper brings one.
+        functions.setdefault("target", None)
     if set(functions) != set(needed):
         call = "".join(f", {name}=..." for name in needed)
         raise ValueError(
@@ -265,3 +271,9 @@ def _rebuilt(description: Any, arrays: dict[str, Array]) -> Any:
         return Decay(**description["decay"])
     arguments = {name: _rebuilt(part, arrays) for name, part in description["arguments"].items()}
     return getattr(features, description["features"])(**arguments)
+
+
+def _is_json(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_json, value))
+    return value is None or isinstance(value, int | float | str)

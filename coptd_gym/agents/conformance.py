@@ -12,6 +12,7 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.agents.checkpoints import load
+from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.protocol import Agent
 from coptd_gym.features.base import Features
 from coptd_gym.features.states import OneHot
@@ -39,6 +40,8 @@ def check_agent(make: Callable[[Features], Agent]) -> list[str]:
         AssertionError: At the first check that fails.
     """
     steps, ran = _episodes(), []
+    if make is DeepCOPTD:  # It learns its own features.
+        return check_agent(lambda _: DeepCOPTD())
     for check, needs in _CHECKS:
         if all(hasattr(make(OneHot(_STATES)), name) for name in needs):
             name = check.__name__.lstrip("_")

@@ -25,6 +25,7 @@ from coptd_gym.agents._sparse.ratio_weights import (
     rescale,
     weighted_target,
 )
+from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import IncrementalAgent
 from coptd_gym.agents.step_sizes import (
     RatioAlpha,
@@ -221,6 +222,8 @@ class COPTD(IncrementalAgent):
             DivergenceError: If the weights blew up.
         """
         return self._read(self._ratio_features, obs, self._ratios)
+
+    estimate = corrected_estimate
 
     def _needs_order(self) -> bool:
         return True

@@ -2,13 +2,16 @@
 
 import math
 import struct
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import check_order, cleaned, stream_slots
+from coptd_gym._core.columns import check_order, cleaned, stream_slots, structure_of
+from coptd_gym._core.frames import Part
+from coptd_gym._core.observations import Row, Space
 from coptd_gym.agents.checkpoints import CheckpointState
 from coptd_gym.agents.steps import Feed, Inputs, Known, Packed, packer, require_nonnegative, unpack
 from coptd_gym.features.base import Features, is_builtin, is_dense
@@ -46,6 +49,7 @@ class Intake:
         self.state, self._prepare, self._run, self.needs_prob = state, prepare, run, needs_prob
         self.held = bytearray()
         self.can_hold = True
+        self._structure: Space | None = None
         self.features: list[Features] = []
         self.own_features = OwnFeatures()
         self.lowest_state, self.highest_state = -math.inf, math.inf
@@ -73,7 +77,7 @@ class Intake:
         self.flush()
         feeds = self._prepare(Inputs(columns, log.observation_space))
         self.state.check_room(streams)
-        self.state.shape = shape
+        self._adopt_shape(shape, log.observation_space)
         self._run(columns, feeds, streams, slots)
 
     def admit(self, step: Packed, transition: Transition, ahead: int = 0) -> Admitted:
@@ -89,6 +93,8 @@ class Intake:
             return self.own_features.of(transition)
         self.flush()
         self.state.check_room([step.stream])
+        if self.state.shape is None:
+            self._structure = structure_of([transition.obs])
         columns = unpack(bytearray(step.data), step.shape)
         return self._prepare(Inputs(columns, None, transition, ahead))
 
@@ -99,7 +105,7 @@ class Intake:
                 self.flush()
         else:
             self.flush()
-            self.state.shape = step.shape
+            self._adopt_shape(step.shape, self._structure)
             columns = unpack(bytearray(step.data), step.shape)
             self._run(columns, admitted, [step.stream], np.zeros(1, np.int64))
 
@@ -110,6 +116,19 @@ class Intake:
             self.held = bytearray()
             feeds = self._prepare(Inputs(columns, None, known=self.own_features.release()))
             self._run(columns, feeds, *stream_slots(columns["stream"]))
+
+    def _adopt_shape(self, shape: tuple[int, ...], space: Space | None) -> None:
+        if self.state.shape is None:
+            self.state.recent.space = space
+            reads_pixels = any(is_builtin(each) and each.obs_shape for each in self.features)
+            if reads_pixels and Part(shape, "").is_image:
+                warnings.warn(
+                    f"{self.state.agent} is linear in its features, and these come from raw "
+                    f"pixels, so its values will be far off. Use DeepCOPTD or the wrapper's "
+                    f"estimate().",
+                    stacklevel=5,
+                )
+        self.state.shape = shape
 
     def _is_in_table(self, step: Packed) -> bool:
         if self.highest_state == math.inf:
@@ -228,28 +247,21 @@ class Lane:
         self._high = min(each.highest_state for each in intakes)
 
     @classmethod
-    def opened(cls, intakes: list[Intake]) -> "Lane | None":
-        """A lane for agents that have just taken a step of stream 0, if all of them can use one."""
+    def opened(cls, intakes: list[Intake], stream: int) -> "Lane | None":
+        """A lane for agents that have just taken a step of this stream, if all of them
+        can use one.
+        """
         for each in intakes:
             shape = each.state.shape or ()
-            if not each.can_hold or each.own_features:
+            if not each.can_hold or each.own_features or stream not in each.state.slots:
                 return None
             if shape and (len(shape) > 1 or each.highest_state < math.inf):
                 return None
         return cls(intakes) if intakes else None
 
-    def carry(
-        self,
-        obs: Any,
-        reward: Any,
-        next_obs: Any,
-        terminated: Any,
-        truncated: Any,
-        rho: float,
-        first: bool,
-        prob: float,
-    ) -> bool:
+    def carry(self, row: Row) -> bool:
         """Deliver a step. It returns False, and changes nothing, if the step needs every check."""
+        obs, _, reward, next_obs, terminated, truncated, rho, first, stream, prob, _, _ = row
         if self._needs_prob and not prob * max(rho, 1.0) <= 1:
             return False
         try:
@@ -261,7 +273,7 @@ class Lane:
                     return False
             else:
                 return False
-            data = self._pack(reward, rho, terminated, truncated, first, 0.0, prob, *numbers)
+            data = self._pack(reward, rho, terminated, truncated, first, stream, prob, *numbers)
             if not math.isfinite(sum(numbers, rho + reward)):
                 return False
         except (AttributeError, TypeError, struct.error):

@@ -110,6 +110,26 @@ class LinearAgent:
         """
         return self._read(self._features, obs, self._values)
 
+    def start_value(self) -> float:
+        """The mean of `value` over the start states seen, which estimates the discounted return.
+
+        >>> import coptd_gym as cg
+        >>> agent = cg.TD(cg.OneHot(2), alpha=0.5)
+        >>> agent.update(cg.Transition(0, 1, 4.0, 1, terminated=True, truncated=False, rho=1.0))
+        >>> agent.start_value()
+        2.0
+
+        Raises:
+            ValueError: If the agent has seen no start state.
+            DivergenceError: If the weights blew up.
+        """
+        theta, recent = self.theta, self.checkpoint_state.recent
+        if not recent.starts:
+            raise ValueError(
+                "The agent has seen no start state yet. Give it an episode's first step."
+            )
+        return float(theta @ recent.start_features / recent.starts)
+
     def update(self, transition: Transition) -> None:
         """Learn from one step.
 
@@ -197,6 +217,8 @@ class LinearAgent:
         saved = self.checkpoint_state
         if (own_slots := saved.slots_for(streams)) != list(range(len(streams))):
             slots = np.array(own_slots)[slots]
+        if hasattr(self, "ratio"):
+            saved.recent.keep(columns)
         before, saved.steps = saved.steps, saved.steps + len(slots)
         size = max(
             1, _BLOCK_ENTRIES // max(each.max_active or 1 for each in self.step_intake.features)
@@ -209,6 +231,7 @@ class LinearAgent:
             inputs = {name: feed(part) for name, feed in feeds.items()}
             phis = inputs.pop("phi"), inputs.pop("next_phi")
             block = make_block(sliced, slots[part], self._state["stream_ended"], *phis)
+            saved.recent.count_starts(block, self._features.n_features)
             if (failed := self._learn(block, **inputs)) >= 0:
                 saved.diverged_at = before + start + failed + 1
                 warnings.warn(self._divergence_message(), DivergenceWarning, stacklevel=4)

@@ -26,6 +26,7 @@ from coptd_gym.agents._least_squares.weights import (
     value_weights,
 )
 from coptd_gym.agents._sparse.sample import new_sample, sampled_rows
+from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import LinearAgent
 from coptd_gym.agents.steps import Block
 from coptd_gym.features.base import Features, is_builtin, is_one_hot, most_active
@@ -119,6 +120,8 @@ class LSCOP(LinearAgent):
             A float, or an array with an entry for each observation.
         """
         return self._read(self._ratio_features, obs, self._ratios)
+
+    estimate = corrected_estimate
 
     def _ratios(self, rows: SparseRows) -> Array:
         ratios = np.maximum(times(rows, self._ratio_weights()), 0)

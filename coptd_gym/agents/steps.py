@@ -12,6 +12,7 @@ from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import cleaned
 from coptd_gym._core.compiled import kernel
+from coptd_gym._core.frames import Frames
 from coptd_gym._core.observations import Space, as_array, is_structured, restore_all
 from coptd_gym.features.base import Features, is_builtin, safe_encode
 from coptd_gym.features.rows import SparseRows
@@ -198,6 +199,9 @@ class Inputs:
 
     def _without_terminals(self) -> Array:
         columns = self._columns
+        if isinstance(columns["obs"], Frames):
+            both, count = np.concatenate([columns["obs"], columns["next_obs"]]), len(self)
+            return both[np.arange(count) + count * ~columns["terminated"]]
         return np.where(columns["terminated"], columns["obs"].T, columns["next_obs"].T).T
 
 
@@ -210,7 +214,7 @@ def require_nonnegative(holds: bool) -> None:
 
 
 def _as_batch(obs: Any) -> Any:
-    return [obs] if is_structured(obs) else np.array([obs])
+    return [obs] if is_structured(obs) or isinstance(obs, str) else np.array([obs])
 
 
 def _on_demand(features: Features, observations: Array) -> Feed:

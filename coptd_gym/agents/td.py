@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Observation, Observations, as_array
+from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import IncrementalAgent
 from coptd_gym.agents.step_sizes import StepSize
 from coptd_gym.agents.steps import Block, Feed, Inputs
@@ -102,6 +103,8 @@ class KnownRatioTD(IncrementalAgent):
             A float, or an array with an entry for each observation.
         """
         return self._read(self._lookup, obs, _only_feature)
+
+    estimate = corrected_estimate
 
     def _feeds(self, inputs: Inputs) -> dict[str, Feed]:
         return super()._feeds(inputs) | {"ratio": inputs.encoded(self._lookup)}

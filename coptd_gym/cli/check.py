@@ -8,6 +8,7 @@ from coptd_gym._core.tables import Table
 from coptd_gym.cli import options
 from coptd_gym.cli.options import log_named, show, working
 from coptd_gym.logs.readers.names import FORMATS
+from coptd_gym.logs.readers.reading import Spelling
 from coptd_gym.logs.summary import summary_of
 
 _FORMAT_VERSION = 1
@@ -19,11 +20,16 @@ def check(
     ],
     columns: options.Columns = None,
     time_limit: options.TimeLimit = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Show what a log holds, and how it was read."""
     with working("reading"):
-        if (found := log_named(source, columns, time_limit)) is None:
+        if (
+            found := log_named(source, columns, time_limit, Spelling(sheet, decimal, date_format))
+        ) is None:
             raise ValueError(
                 f"{source} is no log. Name a file that ends in one of {', '.join(FORMATS)}."
             )

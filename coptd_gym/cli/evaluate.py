@@ -11,6 +11,8 @@ from coptd_gym.cli import options
 from coptd_gym.cli.options import log_named, show, working
 from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.problems.specs import FeatureBuilder, UnreadablePolicyError
+from coptd_gym.experiments.problems.user_code import resolve
+from coptd_gym.logs.readers.reading import Spelling
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.kinds.continuous import Deterministic
 
@@ -29,6 +31,9 @@ def evaluate(
     ] = None,
     columns: options.Columns = None,
     time_limit: options.TimeLimit = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
     method: Annotated[str, Option(help=f"One of {', '.join(evaluation.METHOD_NAMES)}.")] = "auto",
     history: Annotated[int, Option(min=0, help="Earlier steps to add to the state.")] = 0,
     features: Annotated[
@@ -36,6 +41,11 @@ def evaluate(
         Option(help="By default they are picked from the data, whatever a problem file says."),
     ] = None,
     gamma: options.Gamma = None,
+    level: options.Level = 0.95,
+    horizon: Annotated[int | None, Option(help="Stop both returns after this many steps.")] = None,
+    encoder: Annotated[
+        str | None, Option(help="A function from observations to vectors, as file.py:name.")
+    ] = None,
     steps: options.Steps = None,
     seed: options.Seed = None,
     env_options: options.EnvOptions = None,
@@ -66,8 +76,11 @@ def evaluate(
             "seed": seed,
             "method": method.lower(),
             "history": history,
+            "level": level,
+            "horizon": horizon,
+            "encoder": encoder and resolve(encoder, Path.cwd()),
         }
-        if found := log_named(source, columns, time_limit):
+        if found := log_named(source, columns, time_limit, Spelling(sheet, decimal, date_format)):
             log = found[0]
             targets = {name: _policy_on(log, each, "target") for name, each in problems.items()}
             known = None if behavior is None else _policy_on(log, problem, "behavior")

@@ -21,8 +21,8 @@ from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.problems.user_code import is_reference, names_a_path
 from coptd_gym.logs.episodes.settling import settled
 from coptd_gym.logs.readers.minari import from_minari, is_local_dataset
-from coptd_gym.logs.readers.names import FORMATS, ROLES
-from coptd_gym.logs.readers.reading import read_with_roles
+from coptd_gym.logs.readers.names import ROLES, format_of
+from coptd_gym.logs.readers.reading import Spelling, read_with_roles
 from coptd_gym.logs.transitions import Transitions
 
 _POLICY = (
@@ -47,6 +47,7 @@ Features = Annotated[
 ]
 RatioFeatures = Annotated[str | None, Option(help="Ratio features; by default the value features.")]
 Gamma = Annotated[float | None, Option(help="The discount. [default: 0.99]")]
+Level = Annotated[float, Option(help="The chance that an interval holds the truth.")]
 Steps = Annotated[
     int | None, Option(parser=count, metavar="COUNT", help="Steps of the behavior. [default: 1e5]")
 ]
@@ -57,6 +58,9 @@ Columns = Annotated[
     list[str] | None,
     Option("--column", help="ROLE=NAME, such as reward=Score or obs=Age,Dose; may repeat."),
 ]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook to read.")]
+Decimal = Annotated[str | None, Option(help="A table's decimal mark, where it is ambiguous.")]
+DateFormat = Annotated[str | None, Option(help="How a table writes dates, such as %d/%m/%Y.")]
 Seed = Annotated[int | None, Option(min=0, help="One seed gives one result.")]
 EnvOptions = Annotated[
     list[str] | None, Option("--env-option", help="KEY=VALUE for the environment; may repeat.")
@@ -147,12 +151,12 @@ def show(content: dict[str, Any], tables: Table | list[Table], as_json: bool) ->
 
 
 def log_named(
-    source: str, columns: list[str] | None, time_limit: int | None
+    source: str, columns: list[str] | None, time_limit: int | None, spelling: Spelling
 ) -> tuple[Transitions, dict[str, Any]] | None:
     """The log and its columns by role, or None if `source` names none."""
     suffix = Path(source).suffix.lower()
-    if suffix in FORMATS or (Path(source).is_file() and suffix != ".toml"):
-        return read_with_roles(source, _roles(columns or []), time_limit)
+    if format_of(Path(source)) or (Path(source).is_file() and suffix != ".toml"):
+        return read_with_roles(source, _roles(columns or []), time_limit, spelling=spelling)
     if columns:
         raise ValueError(f"--column is for a table, and {source} is none. Drop it.")
     has_prefix = source.lower().startswith("minari:")
@@ -177,7 +181,9 @@ def _roles(columns: list[str]) -> dict[str, Any]:
         found.setdefault(role, []).extend(
             map(
                 str.strip,
-                names.split(",") if role in ("obs", "next_obs", "action", "episode") else [names],
+                names.split(",")
+                if role in ("obs", "next_obs", "action", "episode", "action_mask")
+                else [names],
             )
         )
     constants = {"true": True, "false": False}

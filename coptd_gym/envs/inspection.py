@@ -1,12 +1,11 @@
 """What can be known about an environment without stepping it."""
 
-import functools
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator
 from types import MethodType
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium import wrappers
 
 from coptd_gym.envs.finite import FiniteMDP
@@ -60,31 +59,26 @@ def declared_limit(env: Env | gym.vector.VectorEnv) -> int | None:
     return min(limits, default=native)
 
 
-def drifting_wrappers(env: Env | gym.vector.VectorEnv) -> list[str]:
-    return [
+def drift_warnings(env: Env | gym.vector.VectorEnv) -> list[str]:
+    """A warning for each wrapper that normalises by running statistics."""
+    names = [
         type(each).__name__
         for each in layers(env)
         if getattr(type(each), "update_running_mean", None) and each.update_running_mean
     ]
-
-
-def mask_reader(env: Env, is_needed: bool) -> Callable[[dict[str, Any]], Any]:
-    """From a step's info to the action mask: Gymnasium's entry, or sb3-contrib's method."""
-    if is_needed and env.has_wrapper_attr("action_masks"):
-        return functools.partial(_mask_by_method, env)
-    return _mask_in_info if is_needed else _no_mask
-
-
-def _mask_by_method(env: Env, info: dict[str, Any]) -> Any:
-    return np.array(env.get_wrapper_attr("action_masks")())
-
-
-def _mask_in_info(info: dict[str, Any]) -> Any:
-    return np.array(info["action_mask"]) if "action_mask" in info else None
-
-
-def _no_mask(info: dict[str, Any]) -> None:
-    return None
+    base = env.unwrapped
+    if (
+        isinstance(base, gym.vector.AsyncVectorEnv)
+        and not base.closed
+        and any(base.call("has_wrapper_attr", "update_running_mean"))
+    ):
+        is_updating = base.get_attr("update_running_mean")[0]
+        names += re.findall(r"Normalize\w+", base.call("__str__")[0]) * is_updating
+    return [
+        f"{name} keeps changing its statistics, so steps from different times are not of one task, "
+        "and its numbers are not the task's own. Set its update_running_mean to False."
+        for name in names
+    ]
 
 
 def resets_itself(env: Env) -> bool:

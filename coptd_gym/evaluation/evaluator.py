@@ -1,17 +1,18 @@
-"""Choosing the methods for a log, and running them on each target."""
+"""Choosing the methods for a log, and running them on its targets."""
 
 import dataclasses
-import math
 
 import numpy as np
 
+from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.methods import METHODS
 from coptd_gym.evaluation.methods.interface import Method, Settings
+from coptd_gym.evaluation.methods.model.method import ModelMethod
 from coptd_gym.features.base import is_one_hot, safe_encode
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import Behavior, TargetActions
 from coptd_gym.reports.building import Evaluation
-from coptd_gym.reports.diagnostics import general_findings
+from coptd_gym.reports.diagnostics import diagnosed
 from coptd_gym.reports.findings import CLOSER, Finding
 from coptd_gym.reports.results import (
     MethodFailed,
@@ -19,10 +20,22 @@ from coptd_gym.reports.results import (
     checked_against,
     combined,
     no_answer,
-    with_findings,
 )
 
-_LEAST_PIXELS = 256
+
+class NoMethodError(ValueError):
+    """No method can judge a target on this log."""
+
+
+@dataclasses.dataclass
+class _Attempts:
+    """What the methods have made of one target so far."""
+
+    target: TargetActions
+    results: dict[str, MethodResult] = dataclasses.field(default_factory=dict)
+    obstacles: list[str] = dataclasses.field(default_factory=list)
+    failures: list[Finding] = dataclasses.field(default_factory=list)
+    is_settled: bool = False
 
 
 class Evaluator:
@@ -32,75 +45,106 @@ class Evaluator:
         self, data: PreparedLog, behavior: Behavior, choice: str, settings: Settings
     ) -> None:
         self._data, self._behavior, self._choice, self._settings = data, behavior, choice, settings
-        self._built: dict[tuple[str, bool, bool], Method] = {}
         self._uses_features = settings.features is not None and not self._features_are_the_states()
         if self._uses_features and choice not in ("auto", "fast", "linear"):
             raise ValueError(
                 f'features= is for the linear method, and not for method="{choice}". Drop one.'
             )
-        if _holds_images(data) and data.states is None and settings.features is None:
+        if settings.encoder is not None and choice not in ("auto", "neural"):
             raise ValueError(
-                f"The observations, of shape {data.log.obs.shape[1:]}, look like images, which "
-                "evaluate cannot learn from. Pass features= with a few numbers that describe one."
+                f'encoder= is for the neural method, and not for method="{choice}". Drop one.'
             )
+        self._names = [choice] if choice in METHODS else list(METHODS)
+        if settings.encoder is not None:  # The user has said what matters in an observation.
+            self._names = ["neural"]
+        self._model = ModelMethod(data, behavior, settings._replace(features=None))
 
-    def __call__(self, target: TargetActions) -> Evaluation:
-        default = self._by_default(target)
+    def __call__(self, targets: list[TargetActions]) -> list[Evaluation]:
         if not self._uses_features:
-            return default
-        method = self._method("linear", given=True)
-        if reason := method.obstacle(target):
-            raise ValueError(f"features= is for the linear method, and {reason}.")
-        own = self._judged(method, target)
-        result = checked_against(own, default.result)
-        return Evaluation("linear", result, {**default.by_method, "linear": own})
+            return self._by_default(targets)
+        method = METHODS["linear"](self._data, self._behavior, self._settings)
+        for target in targets:
+            if reason := method.obstacle(target):
+                raise ValueError(f"features= is for the linear method, and {reason}.")
+        own = [self._judged(method, target) for target in targets]
+        try:
+            defaults = self._by_default(targets)
+        except NoMethodError:  # Only the user's features can serve these observations.
+            return [Evaluation("linear", each, {"linear": each}) for each in own]
+        return [
+            Evaluation(
+                "linear",
+                checked_against(each, default.result),
+                {**default.by_method, "linear": each},
+            )
+            for each, default in zip(own, defaults, strict=True)
+        ]
 
-    def _by_default(self, target: TargetActions) -> Evaluation:
-        is_automatic = self._choice not in METHODS
-        results: dict[str, MethodResult] = {}
-        reasons, failures = [], []
-        for name in METHODS if is_automatic else [self._choice]:
-            method = self._method(name, is_second_opinion=bool(results))
-            reason = method.obstacle(target)
+    def prediction_errors(self, targets: list[TargetActions]) -> tuple[Array, Array] | None:
+        """The learned model's errors on single steps, if it will be used. This trains it."""
+        is_counted = self._data.states is not None and self._data.actions is not None
+        if (
+            is_counted
+            or self._data.is_single_decisions
+            or self._choice == "fast"
+            or "model" not in self._names
+        ):
+            return None
+        if all(self._model.obstacle(target) for target in targets):
+            return None
+        return self._model.prediction_errors()
+
+    def _by_default(self, targets: list[TargetActions]) -> list[Evaluation]:
+        attempts = [_Attempts(target) for target in targets]
+        for name in self._names:
+            waiting = [each for each in attempts if not each.is_settled]
+            for is_second in (False, True):
+                groups = [
+                    each for each in waiting if bool(each.results.keys() - {name}) == is_second
+                ]
+                if groups:
+                    self._try(name, groups)
+        return list(map(self._concluded, attempts))
+
+    def _try(self, name: str, attempts: list[_Attempts]) -> None:
+        leading = tuple(next(iter(each.results.values())) for each in attempts if each.results)
+        settings = self._settings._replace(features=None, leading=leading)
+        method = (
+            self._model if name == "model" else METHODS[name](self._data, self._behavior, settings)
+        )
+        chosen = []
+        for each in attempts:
+            reason = method.obstacle(each.target)
             if reason is None and method.is_slow and self._choice == "fast":
-                reason = 'it is slow, and is used only with method="auto" or "model"'
+                reason = f'it is slow, and is used only with method="auto" or "{name}"'
             if reason is not None:
-                reasons.append(f"not {name}, since {reason}")
-            elif not (is_automatic and method.role(target) == "unsuited"):
-                try:
-                    results[name] = self._judged(method, target)
-                except MethodFailed as failure:
-                    failures.append(
-                        Finding(
-                            "method_failed",
-                            f"The {name} method was set aside, since {failure}. {CLOSER}",
-                        )
-                    )
-                if method.role(target) == "alone":
-                    break
-        if not (results or failures):
-            raise ValueError(f"No method can judge this target on this log: {'; '.join(reasons)}.")
+                each.obstacles.append(f"not {name}, since {reason}")
+            elif len(self._names) == 1 or method.role(each.target) != "unsuited":
+                chosen.append(each)
+        method.expect([each.target for each in chosen])
+        for each in chosen:
+            try:
+                each.results[name] = self._judged(method, each.target)
+                each.is_settled = method.role(each.target) in ("alone", "last")
+            except MethodFailed as failure:
+                message = f"The {name} method was set aside, since {failure}. {CLOSER}"
+                each.failures.append(Finding("method_failed", message))
+
+    def _concluded(self, attempts: _Attempts) -> Evaluation:
+        results = attempts.results
+        if not (results or attempts.failures):
+            raise NoMethodError(
+                f"No method can judge this target on this log: {'; '.join(attempts.obstacles)}."
+            )
         name, result = (
             combined(results) if results else ("none", no_answer(self._data, self._settings.gamma))
         )
         # What made one method fail may mislead the others too.
-        return Evaluation(
-            name, dataclasses.replace(result, findings=result.findings + failures), results
-        )
+        findings = result.findings + attempts.failures
+        return Evaluation(name, dataclasses.replace(result, findings=findings), results)
 
     def _judged(self, method: Method, target: TargetActions) -> MethodResult:
-        result = method.estimate(target)
-        return with_findings(result, general_findings(self._data, target, result) + result.findings)
-
-    def _method(self, name: str, is_second_opinion: bool = False, given: bool = False) -> Method:
-        key = name, is_second_opinion, given
-        if key not in self._built:
-            features = self._settings.features if given else None
-            settings = self._settings._replace(
-                features=features, is_second_opinion=is_second_opinion
-            )
-            self._built[key] = METHODS[name](self._data, self._behavior, settings)
-        return self._built[key]
+        return diagnosed(self._data, target, method.estimate(target))
 
     def _features_are_the_states(self) -> bool:
         data, features = self._data, self._settings.features
@@ -113,10 +157,3 @@ class Evaluator:
             return False
         cells = safe_encode(features, data.observations[data.state_examples]).indices
         return len(np.unique(cells)) == len(cells)
-
-
-def _holds_images(data: PreparedLog) -> bool:
-    obs = data.log.obs
-    size = math.prod(obs.shape[1:])
-    has_pixels = obs.ndim > 3 or obs.dtype == np.uint8 or size >= 4 * _LEAST_PIXELS
-    return obs.ndim > 2 and size >= _LEAST_PIXELS and has_pixels

@@ -1,4 +1,4 @@
-"""Whether earlier steps predict what the present observation and action cannot."""
+"""Whether earlier steps, or the time of the run, predict what the observation and action cannot."""
 
 import numpy as np
 
@@ -26,13 +26,73 @@ def lags_that_matter(data: PreparedLog, errors: tuple[Array, Array] | None) -> i
     return 0 if errors is None else _by_regression(data, lags, *errors)
 
 
-def hidden_state(history: int) -> Finding:
+def hidden_state(history: int, is_widened: bool) -> Finding:
+    done = "The interval is widened to hold the answer" if is_widened else "This is the answer"
     return Finding(
         "hidden_state",
-        "The observation is not the whole state: earlier steps predict what happens next. The "
-        f"interval is widened to hold the answer with history={history}, which adds that many "
-        "steps to the state. Pass that, or add what is missing to the observation.",
+        f"The observation is not the whole state: earlier steps predict what happens next. {done} "
+        f"with history={history}, which adds that many steps to the state. Pass that, or add what "
+        "is missing to the observation.",
     )
+
+
+def drift(data: PreparedLog, errors: tuple[Array, Array] | None) -> Finding | None:
+    """The same state and action lead elsewhere late in the run than early in it."""
+    position = (data.serial - data.serial.min()) / data.steps
+    periods = [position < 0.2, position < 0.5, position < 0.8]
+    if data.states is not None and data.action is not None:
+        steps = np.flatnonzero(~data.log.truncated)[:: 1 + data.steps // _STEPS]
+        known, outcome = _counted(data, steps, numbered(data.observations))
+        drifts = any(
+            _predicts_better(numbered(known, each[steps]), known, outcome) for each in periods
+        )
+    else:
+        drifts = errors is not None and _errors_follow_the_time(data, periods, *errors)
+    message = (
+        "The environment has changed during the run: the same state and action no longer have the "
+        "same outcome. The estimate mixes old and new. Keep fewer steps, or start a new wrapper."
+    )
+    return Finding("drift", message) if drifts else None
+
+
+def _errors_follow_the_time(
+    data: PreparedLog, periods: list[Array], steps: Array, errors: Array
+) -> bool:
+    order = np.random.default_rng(0).permutation(np.flatnonzero(~data.log.truncated[steps]))[
+        :_STEPS
+    ]
+    steps, errors = steps[order], errors[order].astype(float)
+    if len(steps) < 500 or not errors.size:
+        return False
+    present = np.hstack([np.ones((len(steps), 1)), data.scaled[steps], _actions(data)[steps]])
+    least = _unexplained([present], errors)
+    return any(
+        _is_real_gain(least, _unexplained([present, present * each[steps, None]], errors))
+        for each in periods
+    )
+
+
+def _counted(data: PreparedLog, steps: Array, seen: Array) -> tuple[Array, Array]:
+    """A number for each step's state and action, and one for its outcome."""
+    assert data.states is not None and data.action is not None
+    reward = data.log.reward[steps]
+    if len(np.unique(reward)) > _FEW_REWARDS:
+        reward = np.searchsorted(np.quantile(reward, [0.25, 0.5, 0.75]), reward)
+    outcome = numbered(np.where(data.log.terminated[steps], -1, seen[data.after[steps]]), reward)
+    return numbered(data.states[steps], data.action[steps]), outcome
+
+
+def _actions(data: PreparedLog) -> Array:
+    if data.actions is not None and data.action is not None and data.actions.n <= 32:
+        return np.eye(data.actions.n)[data.action]
+    return data.log.action.reshape(data.steps, -1)
+
+
+def _is_real_gain(least: Array, left: Array) -> bool:
+    """Whether squared errors fall by much, and by more than chance, in any column."""
+    gains = least - left
+    is_large = gains.mean(axis=0) > np.maximum(_OF_THE_ERROR * least.mean(axis=0), _OF_THE_CHANGE)
+    return bool((is_large & _is_beyond_chance(gains)).any())
 
 
 def _by_counting(data: PreparedLog, lags: range) -> int:
@@ -41,11 +101,8 @@ def _by_counting(data: PreparedLog, lags: range) -> int:
     steps = np.flatnonzero(~data.log.truncated)[:_STEPS]  # a cut step's outcome may be filled in
     if not len(steps):
         return 0
-    seen, reward = numbered(data.observations), data.log.reward[steps]
-    if len(np.unique(reward)) > _FEW_REWARDS:
-        reward = np.searchsorted(np.quantile(reward, [0.25, 0.5, 0.75]), reward)
-    outcome = numbered(np.where(data.log.terminated[steps], -1, seen[data.after[steps]]), reward)
-    known, found = numbered(data.states[steps], data.action[steps]), 0
+    seen, found = numbered(data.observations), 0
+    known, outcome = _counted(data, steps, seen)
     for count, lag in enumerate(lags, 1):
         earlier, exists = (each[steps] for each in data.earlier(lag))
         action = (data.action[earlier] + 1) * exists
@@ -79,9 +136,7 @@ def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) 
     steps, errors = steps[is_late], errors[is_late]
     if len(steps) < 500 or not errors.size:
         return 0
-    action = data.log.action.reshape(data.steps, -1)
-    if data.actions is not None and data.action is not None and data.actions.n <= 32:
-        action = np.eye(data.actions.n)[data.action]
+    action = _actions(data)
     obs = data.scaled[:, : data.observations[0].size]
     later = action[steps].astype(float)
     inputs = [np.ones((len(steps), 1)), data.scaled[steps], later, later**2]
@@ -93,13 +148,9 @@ def _by_regression(data: PreparedLog, lags: range, steps: Array, errors: Array) 
         later = action[earlier].astype(float)
         # Against the best fit so far: outliers can spoil one, and the next would seem to gain.
         left = _unexplained(inputs, errors)
-        gains = least - left
-        is_large = gains.mean(axis=0) > np.maximum(
-            _OF_THE_ERROR * least.mean(axis=0), _OF_THE_CHANGE
-        )
-        if (is_large & _is_beyond_chance(gains)).any():
+        if _is_real_gain(least, left):
             found = count
-        least = np.where(gains.sum(axis=0) > 0, left, least)
+        least = np.where(left.sum(axis=0) < least.sum(axis=0), left, least)
     return found
 
 

@@ -1,34 +1,30 @@
 """`evaluate` and `compare`."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
+from numpy.typing import ArrayLike
+
 from coptd_gym._core import checks, linalg
-from coptd_gym.evaluation.evaluator import Evaluator
-from coptd_gym.evaluation.hidden_state import hidden_state, lags_that_matter
 from coptd_gym.evaluation.methods import METHODS
 from coptd_gym.evaluation.methods.interface import Settings
+from coptd_gym.evaluation.study import Study
 from coptd_gym.features.base import Features, require_features
 from coptd_gym.logs.episodes.settling import settled
-from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.sources import Source, as_log
-from coptd_gym.logs.targets import Behavior, TargetActions
-from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.policies.logged import action_space_of
 from coptd_gym.policies.ratios import required_target
-from coptd_gym.reports.building import Evaluation, report_of
 from coptd_gym.reports.comparison import Comparison
-from coptd_gym.reports.intervals import QUANTITIES, Quantity
+from coptd_gym.reports.intervals import QUANTITIES, Confidence, Quantity
 from coptd_gym.reports.report import Report
-from coptd_gym.reports.results import reaching
 
-MethodName: TypeAlias = Literal["auto", "fast", "tabular", "importance", "model", "linear"]
+MethodName: TypeAlias = Literal[
+    "auto", "fast", "tabular", "importance", "model", "neural", "linear"
+]
 
 METHOD_NAMES = ("auto", "fast", *METHODS)
 
-_LEAST_STEPS = 10
+LEAST_STEPS = 10
 _MAX_HISTORY = 64
 
 
@@ -43,6 +39,9 @@ def evaluate(
     seed: int | None = None,
     method: MethodName = "auto",
     history: int = 0,
+    level: float = 0.95,
+    horizon: int | None = None,
+    encoder: Callable[[Any], ArrayLike] | None = None,
 ) -> Report:
     """How good `target` is, from data of the behavior alone.
 
@@ -58,16 +57,21 @@ def evaluate(
             `behavior_prob`. With neither, it is estimated from the log.
         gamma: The discount.
         steps: How many steps to take in an environment.
-        features: Your own features for the linear method, as images need. The default method
+        features: Your own features for the linear method. The default method
             checks their answer.
-        seed: The seed of the environment, the behavior and the learned model. On a log, None counts
+        seed: The seed of the environment, the behavior and the networks. On a log, None counts
             as 0.
-        method: "auto" combines the methods that apply, and "fast" leaves the learned model out.
+        method: "auto" combines the methods that apply, and "fast" leaves out those that train
+            networks.
         history: How many earlier steps join the state, where the observation is not all of it.
             The target still sees only its observation.
+        level: The chance with which each interval should hold the truth.
+        horizon: The number of steps after which the episode return and the discounted return stop.
+        encoder: A function from an observation to a vector, such as a hidden layer of your network.
+            The neural method then learns from that vector, and no other method runs.
 
     Returns:
-        The estimates with their 95% intervals, the gain over the behavior, and any warnings.
+        The estimates with their intervals, the gain over the behavior, and any warnings.
 
     Raises:
         ValueError: For a faulty policy or log, or if no method applies. It says what to change.
@@ -83,6 +87,9 @@ def evaluate(
         seed=seed,
         method=method,
         history=history,
+        level=level,
+        horizon=horizon,
+        encoder=encoder,
     )["target"]
 
 
@@ -98,6 +105,9 @@ def compare(
     by: Quantity | None = None,
     method: MethodName = "auto",
     history: int = 0,
+    level: float = 0.95,
+    horizon: int | None = None,
+    encoder: Callable[[Any], ArrayLike] | None = None,
 ) -> Comparison:
     """`evaluate` for several targets on one log, ranked. One learned model serves them all.
 
@@ -118,6 +128,9 @@ def compare(
             where no episode ends.
         method: The same as for `evaluate`.
         history: The same as for `evaluate`.
+        level: The same as for `evaluate`.
+        horizon: The same as for `evaluate`.
+        encoder: The same as for `evaluate`.
 
     Returns:
         Each target's report by its name, best first.
@@ -125,8 +138,10 @@ def compare(
     Raises:
         ValueError: As `evaluate` does.
     """
-    if not isinstance(targets, Mapping) or not targets:
-        raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')
+    check_targets(targets)
+    confidence = Confidence.checked(level)
+    horizon = None if horizon is None else checks.integer("horizon", horizon)
+    checks.function_or_none("encoder", encoder)
     gamma = checks.number("gamma", gamma, 0, 1)
     seed = None if seed is None else checks.integer("seed", seed, 0)
     checks.choice("method", method, METHOD_NAMES)
@@ -135,45 +150,17 @@ def compare(
         require_features("features", features)
     if by is not None:
         checks.choice("by", by, QUANTITIES)
-    log, behavior, policies = as_log(
-        source, behavior, list(map(required_target, targets.values())), steps, seed
-    )
-    if len(log) < _LEAST_STEPS:
+    policies = list(map(required_target, targets.values()))
+    log = as_log(source, behavior, policies, steps, seed)
+    if len(log) < LEAST_STEPS:
         raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
     with linalg.one_thread():
-        study = _Study(
-            settled(log), behavior, policies, method, Settings(gamma, features, seed or 0)
-        )
-        return Comparison(dict(zip(targets, study.reports(history, by), strict=True)), by)
+        settings = Settings(gamma, features, seed or 0, encoder)
+        study = Study(settled(log), behavior, policies, method, settings, history, horizon)
+        reports = study.answers()[0].reports(gamma, by, confidence)
+    return Comparison(dict(zip(targets, reports, strict=True)), by)
 
 
-@dataclasses.dataclass
-class _Study:
-    log: Transitions
-    behavior: Any
-    policies: list[Any]
-    method: str
-    settings: Settings
-
-    def reports(self, history: int, by: str | None) -> list[Report]:
-        data, targets, found = self._evaluated(history)
-        if lags := lags_that_matter(data, found[0].result.prediction_errors):
-            deeper, finding = self._evaluated(history + lags)[2], hidden_state(history + lags)
-            found = [
-                each._replace(result=reaching(each.result, other.result, finding))
-                for each, other in zip(found, deeper, strict=True)
-            ]
-        return [
-            report_of(data, *each, self.settings.gamma, by)
-            for each in zip(targets, found, strict=True)
-        ]
-
-    def _evaluated(self, history: int) -> tuple[PreparedLog, list[TargetActions], list[Evaluation]]:
-        data = PreparedLog(
-            self.log, action_space_of(self.log, [*self.policies, self.behavior]), history
-        )
-        behavior = Behavior(data, self.behavior)
-        evaluator = Evaluator(data, behavior, self.method, self.settings)
-        logged_rho = data.log.rho if len(self.policies) == 1 else None  # it is for one target only
-        targets = [TargetActions(data, each, behavior, logged_rho) for each in self.policies]
-        return data, targets, list(map(evaluator, targets))
+def check_targets(targets: Any) -> None:
+    if not isinstance(targets, Mapping) or not targets:
+        raise ValueError(f'targets must be a dict such as {{"name": policy}}, got {targets!r:.80}.')

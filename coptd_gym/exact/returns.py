@@ -1,5 +1,7 @@
 """Where a policy goes, and what it earns."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -8,6 +10,9 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import SupportError
 from coptd_gym.exact.model import FiniteTask, MarkovChain, as_model, chain_of
 from coptd_gym.policies.kinds.base import PolicyLike
+
+_STEPPED = 100_000
+_MOST_DOUBLED = 3000
 
 
 def _episode_visits(chain: MarkovChain) -> Array:
@@ -23,10 +28,29 @@ def _episode_visits(chain: MarkovChain) -> Array:
         visits[reached] = linalg.Solver(stay).solve(chain.start[reached], transposed=True)
         return visits
     visits, here, backwards = np.zeros(len(chain.start)), chain.start, chain.moves.T.tocsr()
-    for _ in range(chain.time_limit):
-        visits, here = visits + here, backwards @ here
-        if here.sum() < 1e-300:  # every episode has ended
+    for left in range(chain.time_limit, 0, -1):
+        if chain.time_limit - left == _STEPPED:
+            return np.asarray(visits + _visits_by_doubling(backwards, here, left))
+        visits, before, here = visits + here, here, backwards @ here
+        if here.sum() < 1e-300:  # Every episode has ended.
             break
+        if np.array_equal(before, here):  # Nothing changes any more.
+            return np.asarray(visits + (left - 1) * here)
+    return visits
+
+
+def _visits_by_doubling(backwards: Any, here: Array, steps: int) -> Array:
+    """Σ Pᵗ · here over t < steps, in as many rounds as `steps` has bits."""
+    if len(here) > _MOST_DOUBLED:
+        raise ValueError(
+            f"A time limit of over {_STEPPED:,} steps can be solved for at most {_MOST_DOUBLED:,} "
+            "states. Lower the limit, or lift it."
+        )
+    power, block, visits = backwards.toarray(), here, np.zeros(len(here))
+    while steps:
+        if steps & 1:
+            visits = block + power @ visits
+        block, power, steps = block + power @ block, power @ power, steps >> 1
     return visits
 
 

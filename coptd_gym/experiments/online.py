@@ -23,8 +23,8 @@ from coptd_gym.experiments.scoring import (
     read_many,
     read_or_inf,
 )
-from coptd_gym.logs.collecting import collect_in_parts, joined
-from coptd_gym.logs.transitions import Transitions
+from coptd_gym.logs.collecting import collect_in_parts
+from coptd_gym.logs.transitions import Transitions, joined
 from coptd_gym.policies.ratios import pair_up
 
 _FORMAT_VERSION = 1

@@ -15,6 +15,7 @@ from coptd_gym import exact
 from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import DivergenceError, DivergenceWarning
 from coptd_gym._core.observations import restore_all
+from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.lscop import LSCOP
 from coptd_gym.envs.inspection import has_table, step_changer
 from coptd_gym.exact.fixed_points import MAX_DENSE_STATES
@@ -181,7 +182,7 @@ class Replay:
     def errors(self, spec: AgentSpec, settings: dict[str, Any]) -> Array:
         """The error at each reading, infinite once the agent has diverged."""
         features = self._problem.build_features(self._problem.features)
-        ours = spec.kind() in AGENT_KINDS.values() and not {
+        ours = spec.kind() in set(AGENT_KINDS.values()) - {DeepCOPTD} and not {
             "features",
             "ratio_features",
             "ratio",

@@ -44,15 +44,13 @@ class GaussianBasis:
 class GivenBasis:
     """A constant, and at most `limit` of the caller's features: those active most often."""
 
-    def __init__(self, data: PreparedLog, features: Features, limit: int) -> None:
-        inputs = (
-            restore_all(data.log.observation_space, data.observations[part])
-            for part in in_parts(len(data.points))
-        )
-        matrix = scipy.sparse.vstack(
-            [safe_encode(features, each).to_csr(features.n_features) for each in inputs], "csr"
-        )
-        counts = np.bincount(matrix.indices, minlength=features.n_features)
+    def __init__(self, data: PreparedLog, features: list[Features], limit: int) -> None:
+        blocks = []
+        for part in in_parts(len(data.points), data.log.obs[0].size):
+            inputs = restore_all(data.log.observation_space, data.observations[part])
+            blocks.append([safe_encode(each, inputs).to_csr(each.n_features) for each in features])
+        matrix = scipy.sparse.block_array(blocks, format="csr")
+        counts = np.bincount(matrix.indices, minlength=matrix.shape[1])
         kept = np.argsort(-counts, kind="stable")[: min(limit, np.count_nonzero(counts))]
         matrix = matrix[:, kept]
         if len(kept):  # one ridge must suit features of any scale

@@ -1,8 +1,7 @@
 """Running a behavior in an environment, and keeping its steps."""
 
-import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -12,23 +11,17 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.compiled import helper, kernel
-from coptd_gym._core.observations import flat_bounds, snapshot
-from coptd_gym.envs.inspection import (
-    Env,
-    declared_limit,
-    follows_table,
-    make_env,
-    mask_reader,
-    outcomes_of,
-)
+from coptd_gym._core.observations import any_example, snapshot
+from coptd_gym.envs.inspection import Env, declared_limit, follows_table, make_env, outcomes_of
 from coptd_gym.envs.outcomes import Outcomes, start_distribution
-from coptd_gym.logs.kept import Row, SeenMasks, described, spaces_of, stacked
-from coptd_gym.logs.runs import columns_of
-from coptd_gym.logs.transitions import Transitions
+from coptd_gym.logs.kept import Row, bytes_per_step, described, spaces_of, stacked
+from coptd_gym.logs.transitions import Transitions, joined
 from coptd_gym.logs.vector_run import VectorRun
+from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import DiscretePair, PolicyPair, pair_up
 
+_BYTES_AT_ONCE = 2**22
 _STEPS_AT_ONCE = 2**14  # as Python objects, steps take ten times the memory that arrays do
 
 
@@ -60,86 +53,68 @@ def collect(
     return joined(list(collect_in_parts(env, behavior, steps, seed)))
 
 
-def joined(parts: list[Transitions]) -> Transitions:
-    if len(parts) == 1:
-        return parts[0]
-    shared = set.intersection(*(set(columns_of(part)) for part in parts))
-    columns: Any = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in shared
-    }
-    columns.setdefault("behavior_prob", None)
-    return dataclasses.replace(parts[0], **columns)
-
-
 def collect_in_parts(
     env: Env | VectorEnv | str,
     behavior: Any,
     steps: int,
     seed: int | None,
-    masks: SeenMasks | None = None,
+    info_keys: Iterable[str] = (),
 ) -> Iterator[Transitions]:
-    """The same steps as `collect`, as they come. `masks` is told of every action mask."""
+    """The same steps as `collect`, as they come. They keep these entries of the info too."""
     steps = checks.integer("steps", steps)
     seed = None if seed is None else checks.integer("seed", seed, 0)
     if isinstance(env, str):
         with make_env(env) as made:
-            yield from collect_in_parts(made, behavior, steps, seed)
+            yield from collect_in_parts(made, behavior, steps, seed, info_keys)
         return
     if not isinstance(env, gym.Env | VectorEnv):
         raise ValueError(f"Expected a Gymnasium environment or its id, got {env!r:.80}.")
     if behavior is None:
         raise ValueError("behavior is missing. Give the policy to run, such as Uniform().")
-    size = len(flat_bounds(spaces_of(env)[0])[0])
-    checks.fits_in_memory(f"A log of {steps:,} steps", steps * (48 + 16 * size), "Collect fewer.")
+    size = bytes_per_step(any_example(spaces_of(env)[0]))
+    checks.fits_in_memory(f"A log of {steps:,} steps", steps * size, "Collect fewer.")
     pair = pair_up(behavior, None, *spaces_of(env))
     pair.seed(seed)
-    pair.needs_ratio, pair.reads_masks = False, pair.reads_masks or masks is not None
-    policy = pair.behavior if isinstance(pair, DiscretePair) and not pair.reads_masks else None
+    pair.needs_ratio, keys = False, (*pair.info_keys, *info_keys)
+    policy = pair.behavior if isinstance(pair, DiscretePair) and not keys else None
     if isinstance(env, VectorEnv):
-        rows = _vector_steps(env, pair, seed, masks)
+        rows = _vector_steps(run := VectorRun(env, pair, keys), seed)
     elif policy is not None and policy.source.is_table and follows_table(env):
         table = policy.many(np.arange(env.observation_space.n))  # type: ignore[attr-defined]
         yield Transitions(**walked(env, table, steps, pair.rng), **described(env))
         return
     else:
-        rows = _steps(env, pair, seed, masks)
-    for done in range(0, steps, _STEPS_AT_ONCE):
-        yield stacked(itertools.islice(rows, min(_STEPS_AT_ONCE, steps - done)), **described(env))
+        rows = _steps(env, pair, seed, keys)
+    pool: dict[bytes, bytes] = {}
+    at_once, about = max(64, min(_STEPS_AT_ONCE, _BYTES_AT_ONCE // size)), described(env)
+    for done in range(0, steps, at_once):
+        part = stacked(itertools.islice(rows, min(at_once, steps - done)), pool=pool, **about)
+        if isinstance(env, VectorEnv):
+            part.notes += run.warnings
+            part.warnings += run.warnings
+        yield part
 
 
-def _steps(env: Env, pair: PolicyPair, seed: int | None, masks: SeenMasks | None) -> Iterator[Row]:
-    mask_of = mask_reader(env, pair.reads_masks)
+def _steps(env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...]) -> Iterator[Row]:
+    read = info_reader(env, (MASK, *keys))
     for episode in itertools.count():
         obs, info = env.reset(seed=None if episode else seed)
-        obs = snapshot(obs)
-        mask = mask_of(info)
-        first = True
-        terminated = False
-        truncated = False
-        if masks is not None:
-            masks.add(obs, mask)
+        obs, context = snapshot(obs), Context(read(info))
+        first, terminated, truncated = True, False, False
         while not (terminated or truncated):
-            action, given, prob, _, rho = pair.one(obs, mask, None, None)
+            action, given, prob, _, rho = pair.one(obs, context, None, None)
             after, reward, terminated, truncated, info = env.step(given)
-            after = snapshot(after)
-            reward = checks.one_number("reward", reward)
-            mask = None if terminated else mask_of(info)
-            if masks is not None:
-                masks.add(after, mask)
-            yield obs, action, reward, after, terminated, truncated, rho, first, 0, prob, None
-            obs, first = after, False
+            after, reward = snapshot(after), checks.one_number("reward", reward)
+            following = context.following({} if terminated else read(info))
+            infos = context.info, following.info
+            yield obs, action, reward, after, terminated, truncated, rho, first, 0, prob, *infos
+            obs, context, first = after, following, False
 
 
-def _vector_steps(
-    env: VectorEnv, pair: PolicyPair, seed: int | None, masks: SeenMasks | None
-) -> Iterator[Row]:
-    run = VectorRun(env, pair)
+def _vector_steps(run: VectorRun, seed: int | None) -> Iterator[Row]:
     run.reset(seed, None)
     while True:
-        rows = run.step(None, None).rows
-        if masks is not None:
-            masks.add_run(rows, zip(run.obs, run.masks, strict=True))
-        yield from rows
+        yield from run.step(None, None).rows
         if run.mode == AutoresetMode.DISABLED and run.ended.any():
             run.reset(None, {"reset_mask": run.ended.copy()})
 
@@ -164,7 +139,12 @@ def walked(env: Env, table: Array, steps: int, rng: np.random.Generator) -> dict
         first,
         truncated,
     )
-    return {
+    masks = {}
+    if callable(mask_of := getattr(env.unwrapped, MASK, None)):  # Taxi puts this in its info.
+        by_state = np.array([mask_of(state) for state in range(outcomes.n_states)])
+        states = {"info": pairs // outcomes.n_actions, "next_info": outcomes.next_state}
+        masks = {name: {MASK: by_state[each[taken]]} for name, each in states.items()}
+    return masks | {
         "obs": (pairs // outcomes.n_actions)[taken],
         "action": (pairs % outcomes.n_actions)[taken],
         "reward": outcomes.reward[taken],

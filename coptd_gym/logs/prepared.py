@@ -1,7 +1,7 @@
 """A log with the indices and states that every method of evaluation needs."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,21 @@ from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import check_order, cleaned, numbered, stream_slots
-from coptd_gym._core.observations import Space
+from coptd_gym._core.frames import Frames
+from coptd_gym._core.observations import Space, restore_all
 from coptd_gym.logs.episodes.limits import ends_by_the_clock
+from coptd_gym.logs.replay import replayed
 from coptd_gym.logs.runs import Runs, columns_of
-from coptd_gym.logs.transitions import Transitions
+from coptd_gym.logs.transitions import Transitions, with_frames
 from coptd_gym.policies.actions import ActionIndex, is_countable
+from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.contexts import Contexts, contexts_from
 
 _BLOCKS = 400
 _ROWS_AT_ONCE = 4096
 _SAMPLE = 8000
 _MAX_DIMENSIONS = 32
+_OFTEN, _RARE_SHARE = 10, 0.05
 
 
 class PreparedLog:
@@ -27,15 +32,29 @@ class PreparedLog:
     Attributes:
         after: The point that each step leads to.
         observations: What a policy sees at each point.
-        points: The state at each point: its observation, and `history` earlier steps.
+        extras: Numbers for the infos and memories that policies read at each point, and the clock.
+        points: The state at each point: its observation, `history` earlier steps, and `extras`.
+            Where observations are images or text, a number stands for each.
+        serial: A number for each step, which stays the same as a live log grows.
+        replayed: The probabilities of each recurrent actor at every point.
         states: A number for each point if states repeat enough to be counted, else None.
         has_clock: Whether episodes end at a fixed step, so that the time is part of the state.
         resets: The steps that follow a reset, and so are a sample of the start states.
         action: Each step's action as an index, or None where actions cannot be listed.
     """
 
-    def __init__(self, log: Transitions, action_space: Space, history: int = 0) -> None:
+    def __init__(
+        self,
+        log: Transitions,
+        action_space: Space,
+        history: int = 0,
+        actors: Iterable[Actor] = (),
+        horizon: int | None = None,
+        first_serial: int = 0,
+    ) -> None:
+        """What `actors` read besides the observation joins the state."""
         streams, slots = stream_slots(log.stream)
+        log = with_frames(log)
         check_order(cleaned(columns_of(log)), slots, len(streams), "evaluate")
         self.order: Any = np.argsort(slots, kind="stable") if len(streams) > 1 else slice(None)
         self.log = log = log[self.order] if len(streams) > 1 else log
@@ -54,9 +73,16 @@ class PreparedLog:
         self.episodes = int(self.ended.sum())
         self.has_clock = bool(len(ends_by_the_clock(log, runs)))
         self.time_limit = int(self.lengths.max()) if self.has_clock else log.time_limit
-        self.horizon: int | None = None
+        self.horizon = horizon
+        if horizon is not None:
+            self._check_horizon(horizon)
+            self.time_limit = horizon
+        self.serial = (first_serial + np.arange(self.steps))[self.order]
         self.block = self._blocks()
-        self.points = self._with_history() if history or self.has_clock else self.observations
+        self.is_rich = isinstance(log.obs, Frames)
+        self.replayed: dict[Actor, Array] = {}
+        self.extras = self._extras(list(actors))
+        self.points = self._points()
         self.states = self._states()
 
     @functools.cached_property
@@ -93,16 +119,77 @@ class PreparedLog:
         time = np.append(self.time, self.time[self._loose] + 1)
         return position - np.minimum(lag, time), time >= lag
 
-    def _with_history(self) -> Array:
-        columns = [self.observations.reshape(len(self.observations), -1)]
+    def observed(self, points: Array | slice) -> Any:
+        """The observations at some points, in the form that policies were written for."""
+        rows, space = self.observations[points], self.log.observation_space
+        is_numbered = rows.size == len(rows) and getattr(self, "states", None) is not None
+        if space is None and is_numbered and not (rows % 1).any():
+            rows = rows.reshape(-1).astype(
+                np.int64
+            )  # These are state numbers in a column of floats.
+        return restore_all(space, rows)
+
+    def contexts(self, points: Array | slice, actor: Actor) -> Contexts:
+        """What an actor without memory needs to know at some points."""
+        if not actor.info_keys or self.info is None:
+            return None
+        return contexts_from(info := self.info[points], len(info))
+
+    @functools.cached_property
+    def info(self) -> Array | None:
+        """The log's `info` at each point."""
+        info, after = self.log.info, self.log.next_info
+        if info is None:
+            return None
+        return np.concatenate(
+            [info, (info if after is None else after)[self._loose].astype(info.dtype)]
+        )
+
+    def within_horizon(self, paid: Array) -> Array:
+        """What each step pays towards a return."""
+        return paid if self.horizon is None else paid * (self.time < self.horizon)
+
+    def _check_horizon(self, horizon: int) -> None:
+        longest = max(int(self.lengths.max()), self.time_limit or 0)
+        if not self.episodes:
+            raise ValueError(
+                "horizon needs episodes that start and end, and none ends in this log."
+            )
+        if horizon > longest:
+            raise ValueError(
+                f"horizon is {horizon:,}, but no episode of the log can last over {longest:,} "
+                f"steps. Pass at most that, or leave it out."
+            )
+
+    def _extras(self, actors: list[Actor]) -> Array:
+        count = len(self.observations)
+        columns = [np.zeros((count, 0), np.int8)]
+        keys = dict.fromkeys(key for actor in actors for key in actor.info_keys)
+        if self.info is not None:
+            known = self.info.dtype.names or ()
+            columns += [self.info[key].reshape(count, -1) for key in keys if key in known]
+        for actor in (each for each in actors if each.has_memory):
+            before, exists = self.earlier(1)
+            self.replayed[actor], memory = replayed(
+                actor, self.observed, np.where(exists, before, -1), self.info, self.log.obs[0].size
+            )
+            if not any(np.array_equal(memory, each) for each in columns):
+                columns.append(memory)
+        if self.has_clock:
+            columns.append(np.append(self.time, self.time[self._loose] + 1)[:, None])
+        return np.hstack(columns)
+
+    def _points(self) -> Array:
+        seen = numbered(self.observations) if self.is_rich else self.observations
+        if not (self.history or self.extras.size):
+            return seen
+        columns = [seen.reshape(len(seen), -1)]
         # Indices count from 1 here, since 0 stands for the time before the episode.
         actions = self.log.action if self.action is None else self.action + 1
         for lag in range(1, self.history + 1):
             step, exists = self.earlier(lag)
             columns += [columns[0][step], actions.reshape(self.steps, -1)[step] * exists[:, None]]
-        if self.has_clock:
-            columns.append(np.append(self.time, self.time[self._loose] + 1)[:, None])
-        return np.hstack(columns)
+        return np.hstack([*columns, self.extras])
 
     def _blocks(self) -> Array:
         """Runs of steps taken as independent: whole episodes, unless those are too few."""
@@ -117,6 +204,7 @@ class PreparedLog:
         whole = rows.dtype.kind != "f" or not (rows[:1000] % 1).any()
         is_numbered = (
             whole
+            and not (self.is_rich or self.replayed)
             and self.observations[0].size == 1
             and not isinstance(self.log.observation_space, spaces.Box)
         )
@@ -124,6 +212,8 @@ class PreparedLog:
         if numbered(rows[:, 0]).max() >= most:  # spares continuous states the full count
             return None
         states = numbered(rows)
+        if self.is_rich and np.mean(np.bincount(states)[states] < _OFTEN) > _RARE_SHARE:
+            return None  # A few common pictures must not hide many that a table knows nothing of.
         return states if states.max() < most else None
 
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.frames import Frames
 
 COLUMNS = (
     "obs",
@@ -17,6 +18,8 @@ COLUMNS = (
     "first",
     "stream",
     "behavior_prob",
+    "info",
+    "next_info",
 )
 
 
@@ -94,4 +97,4 @@ def spread_of(obs: Array) -> Array:
 
 
 def is_discrete(obs: Array) -> bool:
-    return obs.dtype.kind != "f" or not (obs[:1000] % 1).any()
+    return isinstance(obs, Frames) or obs.dtype.kind != "f" or not (obs[:1000] % 1).any()

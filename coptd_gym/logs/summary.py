@@ -19,8 +19,8 @@ def summary_of(log: Transitions) -> dict[str, Any]:
     check_order(columns_of(log), slots, len(streams), "evaluate")
     log = log if (order := stream_order(log.stream)) is None else log[order]
     runs = Runs(log)
-    whole = runs.ended[runs.lasts] & runs.from_reset
     terminated, at_limit = log.terminated[runs.lasts], runs.lengths == log.time_limit
+    whole = (terminated | (at_limit & runs.ended[runs.lasts])) & runs.from_reset
     states = numbered(log.obs) if is_discrete(log.obs) else None
     return {
         "steps": len(log),

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import restore_all
+from coptd_gym._core.columns import check_masks
+from coptd_gym._core.observations import Space
 from coptd_gym.logs.bases import GaussianBasis
 from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.transitions import Transitions
+from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.choices import check_support
+from coptd_gym.policies.contexts import MASK
 from coptd_gym.policies.logged import PerRow, in_parts
-from coptd_gym.policies.ratios import Actor, NoRatioError, checked_taken
+from coptd_gym.policies.ratios import NoRatioError, checked_taken
 
 _LEAST_SHARE = 0.03  # of a uniform probability, where the behavior is estimated
+_PROBES = 6
 _MAX_ESTIMATED = 128  # actions
 _MAX_LISTED = 2**25  # probabilities of every action at every point
 
@@ -24,24 +29,32 @@ class Behavior:
     """What is known of the policy that made the log.
 
     Attributes:
-        actor: The policy itself, if it was given.
+        actor: The policy itself, if it is known. Without `policy` it serves only to be simulated.
         is_estimated: Whether `taken` comes from the log's frequencies.
     """
 
-    def __init__(self, data: PreparedLog, policy: Any) -> None:
-        self.policy, self._data = policy, data
-        spaces = data.log.observation_space, data.action_space
-        self.actor = None if policy is None else Actor("behavior", policy, *spaces)
+    def __init__(self, data: PreparedLog, policy: Any, actor: Actor | None) -> None:
+        self.policy, self._data, self.actor = policy, data, actor
         self.is_estimated = policy is None and data.log.behavior_prob is None
 
     @functools.cached_property
     def listed(self) -> "_Listed | None":
-        return None if self.actor is None else _Listed(self._data, self.actor)
+        return (
+            None if self.actor is None or self.policy is None else _Listed(self._data, self.actor)
+        )
 
     @functools.cached_property
     def taken(self) -> Array | None:
         """The probability of each logged discrete action."""
-        if self.listed is not None:
+        if self.listed is not None and self.actor is not None:
+            info, actions = self._data.log.info, self._data.actions
+            if (
+                MASK in self.actor.info_keys
+                and info is not None
+                and MASK in (info.dtype.names or ())
+            ):
+                has_one_part = actions is not None and info[MASK][0].size == actions.n
+                check_masks(info[MASK], self._data.action if has_one_part else None)
             return checked_taken(self.listed.taken, self._data.log.action)
         return _estimated(self._data) if self.is_estimated else self._data.log.behavior_prob
 
@@ -57,23 +70,32 @@ class TargetActions:
     """
 
     def __init__(
-        self, data: PreparedLog, policy: Any, behavior: Behavior, logged_rho: Array | None = None
+        self,
+        data: PreparedLog,
+        policy: Any,
+        actor: Actor | None,
+        behavior: Behavior,
+        logged_rho: Array | None = None,
     ) -> None:
         """`logged_rho` is the last resort, where the behavior has no known density."""
         self.behavior, log = behavior, data.log
-        self.actor: Actor | None = None
+        self.actor = actor
         self.taken: Array | None = None
         self.rho: Array | None = None
         self._listed: _Listed | _Rows | None = None
-        if isinstance(policy, PerRow):
+        self.is_by_row = isinstance(policy, PerRow)
+        if policy is None:  # The log's own ratios are all that is known of the target.
+            self.rho, behavior.is_estimated = logged_rho, False
+            return
+        if actor is None:
             self._listed = _Rows(data, policy)
-        else:
-            self.actor = Actor("target", policy, log.observation_space, data.action_space)
-            if data.actions:
-                self._listed = _Listed(data, self.actor)
-            else:  # a faulty policy should not wait for a model to be trained
-                some = restore_all(log.observation_space, log.obs[:: 1 + data.steps // 500])
-                self.actor.sample(some, np.random.default_rng(0))
+        elif data.actions:
+            self._listed = _Listed(data, actor)
+        else:  # A faulty policy should not wait for a model to be trained.
+            actor.sample(
+                data.observed(slice(None, None, 1 + data.steps // 500)), np.random.default_rng(0)
+            )
+            _check_is_stateless(data, actor)
         if self._listed is not None:
             self.taken = self._listed.taken
             self._check_support(data)
@@ -111,7 +133,7 @@ class TargetActions:
 
 def _parts(data: PreparedLog, count: int) -> list[slice]:
     assert data.actions is not None
-    return in_parts(count, data.actions.n)
+    return in_parts(count, max(data.actions.n, data.log.obs[0].size))
 
 
 class _Listed:
@@ -124,7 +146,11 @@ class _Listed:
         asked = np.arange(len(data.points)) if data.states is None else data.state_examples
         self._row = asked if data.states is None else data.states
         self._table: Array | None = None
-        if len(asked) * data.actions.n <= _MAX_LISTED:
+        _check_is_stateless(data, actor)
+        if actor.has_memory:
+            self._table, self._row = data.replayed[actor], np.arange(len(data.points))
+            self.taken = self._table[np.arange(data.steps), data.action]
+        elif len(asked) * data.actions.n <= _MAX_LISTED:
             self._table = np.concatenate(
                 [self._ask(asked[part]) for part in _parts(data, len(asked))]
             )
@@ -145,11 +171,9 @@ class _Listed:
         return self.at(slice(None)) if self._fits else None
 
     def _ask(self, points: Array | slice) -> Array:
-        rows, space = self._data.observations[points], self._data.log.observation_space
-        is_numbered = self._data.states is not None and rows.size == len(rows)
-        if space is None and is_numbered and not (rows % 1).any():
-            rows = rows.reshape(-1).astype(np.int64)  # state numbers from a column of floats
-        return self._actor.probs(restore_all(space, rows))
+        return self._actor.probs(
+            self._data.observed(points), self._data.contexts(points, self._actor)
+        )
 
 
 class _Rows:
@@ -175,7 +199,7 @@ def _estimated(data: PreparedLog) -> Array | None:
         state = data.states[: data.steps]
         pair = np.unique(state * n_actions + action, return_inverse=True)[1]
         return np.asarray(np.bincount(pair)[pair] / np.bincount(state)[state])
-    if n_actions > _MAX_ESTIMATED:
+    if n_actions > _MAX_ESTIMATED or data.is_rich:
         return None
     basis = GaussianBasis(data.scaled, data.steps, min(200, 1 + data.steps // 100), 1.5)
     gram, counts = np.eye(basis.size) * 1e-3, np.zeros((basis.size, n_actions))
@@ -188,3 +212,15 @@ def _estimated(data: PreparedLog) -> Array | None:
         shares = np.maximum(basis(part) @ weights, _LEAST_SHARE / n_actions)
         mu[part] = shares[np.arange(len(shares)), action[part]] / shares.sum(axis=1)
     return mu
+
+
+def actor_of(role: str, policy: Any, log: Transitions, action_space: Space) -> Actor | None:
+    """None for a policy that is not given, or is given only for the log's rows."""
+    if policy is None or (role == "target" and isinstance(policy, PerRow)):
+        return None
+    return Actor(role, policy, log.observation_space, action_space)
+
+
+def _check_is_stateless(data: PreparedLog, actor: Actor) -> None:
+    points = np.unique(np.linspace(0, data.steps - 1, _PROBES).astype(int))
+    actor.check_is_stateless(data.observed(points), data.contexts(points, actor))

@@ -1,7 +1,7 @@
 """The record that flows through everything: one step, or arrays of consecutive steps."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import numpy as np
@@ -11,18 +11,21 @@ from coptd_gym._core import checks, storage
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import cleaned, numbers, structure_of
 from coptd_gym._core.errors import Remark, kind_of
+from coptd_gym._core.frames import Frames, frames_from_arrays, frames_to_arrays, is_rich
 from coptd_gym._core.observations import (
+    Labels,
     Observations,
     Space,
     restore,
+    restore_all,
     space_from_json,
     space_to_json,
 )
+from coptd_gym.logs.data_frame import to_frame
 from coptd_gym.logs.episodes.settling import settled
-from coptd_gym.logs.frames import to_frame
+from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.runs import COLUMNS, columns_of, episode_numbers
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.policies.logged import logged_ratios
 
 if TYPE_CHECKING:
     import polars
@@ -67,6 +70,7 @@ class Transition(_Fields):
     """
 
     behavior_prob: float | None = None
+    infos: tuple[Any, Any] = (None, None)  # The infos that policies read, before and after.
 
     def __new__(
         cls,
@@ -89,7 +93,7 @@ class Transition(_Fields):
     def _replace(self, /, **changes: Any) -> Self:
         prob = changes.pop("behavior_prob", self.behavior_prob)
         step = super()._replace(**changes)
-        step.behavior_prob = prob
+        step.behavior_prob, step.infos = prob, self.infos
         return step
 
     __replace__ = _replace
@@ -104,8 +108,10 @@ class Transitions:
     >>> log.for_target([0.2, 0.8]).rho
     array([1.6, 0.4])
 
-    Indexing gives a `Transition`, and slicing a shorter log. Tuple, dict and text observations are
-    stored as flat numbers; indexing and iterating rebuild them.
+    Indexing gives a `Transition`, and slicing a shorter log. Tuple and dict observations are
+    stored as flat numbers; indexing and iterating rebuild them. Lists of images or of text are
+    stored with each distinct frame once. `obs` and `next_obs` then read as arrays, and
+    `np.asarray` builds the whole one.
 
     Args:
         obs: The observation at which each action was taken.
@@ -124,6 +130,8 @@ class Transitions:
         time_limit: The environment's, in steps.
         notes: What was guessed, repaired or dropped. Reports repeat them.
         warnings: Those notes that give reason for doubt.
+        info: The entries of each step's info that policies read, such as `{"action_mask": masks}`.
+        next_info: The same entries for `next_obs`. They matter only where an episode is cut.
 
     Raises:
         ValueError: If the columns differ in length, or hold an impossible value.
@@ -144,6 +152,8 @@ class Transitions:
     time_limit: int | None
     notes: list[str]
     warnings: list[str]
+    info: Array | None
+    next_info: Array | None
 
     def __init__(
         self,
@@ -163,6 +173,8 @@ class Transitions:
         time_limit: int | None = None,
         notes: Iterable[str] = (),
         warnings: Iterable[str] = (),
+        info: Mapping[str, ArrayLike] | Array | None = None,
+        next_info: Mapping[str, ArrayLike] | Array | None = None,
     ) -> None:
         steps = len(numbers("reward", reward))
         first = np.zeros(steps, bool) if first is None else first
@@ -171,9 +183,9 @@ class Transitions:
         elif np.isscalar(stream):
             stream = np.full(steps, stream)
         given = (obs, action, reward, next_obs, terminated, truncated, rho, first, stream)
-        columns = dict(zip(COLUMNS, (*given, behavior_prob), strict=True))
-        self.rho = self.behavior_prob = None
-        for name in ("rho", "behavior_prob"):
+        columns = dict(zip(COLUMNS, (*given, behavior_prob, info, next_info), strict=True))
+        self.rho = self.behavior_prob = self.info = self.next_info = None
+        for name in ("rho", "behavior_prob", "info", "next_info"):
             if columns[name] is None:
                 del columns[name]
         vars(self).update(cleaned(columns))
@@ -273,12 +285,7 @@ class Transitions:
         Args:
             path: The file.
         """
-        content = {name: space_to_json(getattr(self, name)) for name in _SPACES}
-        content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
-        content["kinds"] = {
-            str(each): kind_of(each) for each in self.notes if kind_of(each) != "log"
-        }
-        storage.write_archive(path, "transitions", _FORMAT_VERSION, content, columns_of(self))
+        storage.write_archive(path, "transitions", _FORMAT_VERSION, *self.contents())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
@@ -295,13 +302,67 @@ class Transitions:
         Raises:
             ValueError: If it is cut, changed, foreign or from a newer release.
         """
-        content, columns = storage.read_archive(path, "transitions", _FORMAT_VERSION)
-        described = {name: space_from_json(content[name]) for name in _SPACES}
+        return cls.from_contents(*storage.read_archive(path, "transitions", _FORMAT_VERSION))
+
+    def contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Internal. The JSON content and the arrays that a file holds."""
+        content = {name: space_to_json(getattr(self, name)) for name in _SPACES}
+        content.update(time_limit=self.time_limit, notes=self.notes, warnings=self.warnings)
+        content["kinds"] = {
+            str(each): kind_of(each) for each in self.notes if kind_of(each) != "log"
+        }
+        columns = columns_of(self)
+        if isinstance(self.obs, Frames):
+            both: Any = np.concatenate([columns.pop("obs"), columns.pop("next_obs")])
+            content["frames"], arrays = frames_to_arrays(both)
+            columns |= arrays
+        return content, columns
+
+    @classmethod
+    def from_contents(cls, content: dict[str, Any], columns: dict[str, Any]) -> Self:
+        """Internal. The log whose `contents` these are."""
+        content |= {name: space_from_json(content[name]) for name in _SPACES}
         kinds = content.pop("kinds", _KINDS_OF_VERSION_2)
         for name in {"notes", "warnings"} & set(content):
             content[name] = [Remark(each, kinds.get(each, "log")) for each in content[name]]
-        fields: dict[str, Any] = {**columns, **content, **described}
-        return cls(**fields)
+        if "frames" in content:
+            both, steps = frames_from_arrays(content.pop("frames"), columns), len(columns["reward"])
+            columns |= {"obs": both[:steps], "next_obs": both[steps:]}
+        return cls(**columns, **content)
+
+    @classmethod
+    def concatenate(cls, logs: Iterable["Transitions"]) -> Self:
+        """One log of the steps of several. The first step of each starts afresh.
+
+        >>> import coptd_gym as cg
+        >>> logs = [cg.collect("FrozenLake-v1", cg.Uniform(), 100, seed) for seed in (0, 1)]
+        >>> len(cg.Transitions.concatenate(logs))
+        200
+
+        Args:
+            logs: Logs of one environment. Only the columns that all of them have are kept.
+
+        Raises:
+            ValueError: If there are none, or their spaces or time limits differ.
+        """
+        parts, streams = [], 0
+        for (
+            log
+        ) in logs:  # Each gets streams of its own, so that no episode runs on into the next log.
+            parts.append(dataclasses.replace(log, stream=log.stream + streams))
+            streams += int(log.stream.max()) + 1
+        kinds = {repr((each.obs.shape[1:], each.action_space, each.time_limit)) for each in parts}
+        if len(kinds) != 1:
+            raise ValueError(
+                "Give at least one log, and only logs with the same observations, action space and "
+                f"time limit. These have: {sorted(kinds)}."
+            )
+        return joined(parts)  # type: ignore[return-value]
+
+    def _observation(self, column: Array, index: int) -> Any:
+        if isinstance(column, Frames):
+            return column[[index]].restored()[0]
+        return restore(self.observation_space, column[index])
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -315,10 +376,10 @@ class Transitions:
             columns: Any = {name: column[index] for name, column in columns_of(self).items()}
             return dataclasses.replace(self, **columns)
         return Transition(
-            restore(self.observation_space, self.obs[index]),
+            self._observation(self.obs, index),
             restore(self.action_space, self.action[index]),
             float(self.reward[index]),
-            restore(self.observation_space, self.next_obs[index]),
+            self._observation(self.next_obs, index),
             bool(self.terminated[index]),
             bool(self.truncated[index]),
             np.nan if self.rho is None else float(self.rho[index]),
@@ -332,3 +393,29 @@ class Transitions:
 
     def __repr__(self) -> str:
         return f"Transitions({len(self)} steps: {', '.join(columns_of(self))})"
+
+
+def joined(parts: list[Transitions]) -> Transitions:
+    """Consecutive parts of one run as one log."""
+    if len(parts) == 1:
+        return parts[0]
+    shared = set.intersection(*(set(columns_of(part)) for part in parts))
+    columns: Any = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in shared
+    }
+    for name in ("notes", "warnings"):
+        columns[name] = dict.fromkeys(each for part in parts for each in getattr(part, name))
+    return dataclasses.replace(parts[0], **dict.fromkeys(COLUMNS) | columns)
+
+
+def with_frames(log: Transitions) -> Transitions:
+    """The same log, with images and text that are flat or whole arrays stored as frames."""
+    space = log.observation_space
+    if isinstance(log.obs, Frames) or not is_rich(
+        restore(None if space is None or space.shape is not None else space, log.obs[0])
+    ):
+        return log
+    if any(isinstance(each, Labels) for each in getattr(space, "spaces", ())):
+        return log  # Names from a table are numbered already.
+    obs, after = (list(restore_all(space, each)) for each in (log.obs, log.next_obs))
+    return dataclasses.replace(log, obs=obs, next_obs=after)  # type: ignore[arg-type]

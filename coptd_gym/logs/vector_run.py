@@ -1,5 +1,7 @@
 """Stepping a vector environment, whichever way it resets."""
 
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -8,9 +10,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_member, flattened, restore_all, snapshot
+from coptd_gym.envs.inspection import layers
 from coptd_gym.logs.kept import Row
+from coptd_gym.policies.contexts import MASK, Context
 from coptd_gym.policies.ratios import Decisions, PolicyPair
+
+_FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
 
 
 class VectorStep(NamedTuple):
@@ -25,15 +32,21 @@ class VectorRun:
 
     Attributes:
         ended: The sub-environments that wait for their reset.
+        warnings: Reasons to doubt that the steps were read as the environment means them.
     """
 
-    def __init__(self, env: VectorEnv, pair: PolicyPair) -> None:
-        self._env, self._pair, count = env, pair, env.num_envs
+    def __init__(self, env: VectorEnv, pair: PolicyPair, info_keys: Iterable[str] = ()) -> None:
+        self._env, self.pair, count = env, pair, env.num_envs
+        self._info_keys = tuple(info_keys)
+        self.warnings: list[str] = []
+        self._is_declared = "autoreset_mode" in env.metadata or hasattr(
+            env.unwrapped, "autoreset_mode"
+        )
         # The attribute comes first: some versions share one metadata dict between environments.
         mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self.mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", mode))
         self.obs: Any = None
-        self.masks: list[Any] = [None] * count
+        self.contexts = [Context({}) for _ in range(count)]
         self._first, self.ended = np.ones(count, bool), np.zeros(count, bool)
 
     def reset(self, seed: Any, options: dict[str, Any] | None) -> tuple[Any, Any]:
@@ -41,8 +54,9 @@ class VectorRun:
         obs, info = self._env.reset(seed=seed, options=None if options is None else dict(options))
         seeds = [] if seed is None else [each for each in np.ravel(seed) if each is not None]
         if seeds:
-            self._pair.seed(int(seeds[0]))
-        self._observe(obs, info)
+            self.pair.seed(int(seeds[0]))
+        self._observe(obs, info, chosen, chosen)
+        self._check_wrappers(obs)
         self._first[chosen], self.ended[chosen] = True, False
         return obs, info
 
@@ -50,15 +64,26 @@ class VectorRun:
         if self.mode == AutoresetMode.DISABLED and self.ended.any():
             raise gym.error.ResetNeeded('Reset ended episodes with options={"reset_mask": ...}.')
         decided = self.decide(actions, probs)
-        obs, masks, first, real = self.obs, self.masks, self._first, ~self.ended
-        outputs = self._env.step(self.batched(self._pair.for_env(decided.action)))
+        obs, contexts, first, real = self.obs, self.contexts, self._first, ~self.ended
+        outputs = self._env.step(self.batched(self.pair.for_env(decided.action)))
         next_obs, rewards, terminated, truncated, info = outputs
-        self._observe(next_obs, info)
-        ended, last = np.logical_or(terminated, truncated), list(self.obs)
-        if self.mode == AutoresetMode.SAME_STEP:
-            for i in np.flatnonzero(ended).tolist():
-                last[i] = snapshot(_entry(info, "final_obs", i))
-        else:
+        ended = np.logical_or(terminated, truncated)
+        if not self._is_declared:
+            self._check_next_step_mode(rewards, ended, info)
+        is_same_step = self.mode == AutoresetMode.SAME_STEP
+        self._observe(next_obs, info, ended if is_same_step else ~real, np.ones(len(real), bool))
+        last, next_infos = list(self.obs), [each.info for each in self.contexts]
+        for i in np.flatnonzero(ended & is_same_step).tolist():
+            last[i] = self._final_obs(info, i, is_cut=not terminated[i])
+            final = (
+                info[i].get("final_info", {})
+                if isinstance(info, list)
+                else info.get("final_info", {})
+            )
+            next_infos[i] = self._entries(
+                [final] * len(real) if isinstance(info, list) else final, i
+            )
+        if not is_same_step:
             self.ended = ended
         self._first = ended | ~real
         taken = restore_all(self._env.single_action_space, decided.action)
@@ -73,7 +98,16 @@ class VectorRun:
                 decided.behavior_prob,
             )
         )
-        rows = zip(obs, taken, np.asarray(rewards).tolist(), last, *plain, masks, strict=True)
+        rows = zip(
+            obs,
+            taken,
+            np.asarray(rewards).tolist(),
+            last,
+            *plain,
+            [each.info for each in contexts],
+            next_infos,
+            strict=True,
+        )
         return VectorStep(
             outputs, decided, real, [row for row, keep in zip(rows, real, strict=True) if keep]
         )
@@ -103,37 +137,99 @@ class VectorRun:
         taken = np.stack([any_member(space)] * count) if actions is None else np.array(actions)
         whole, live = Decisions(taken, *np.ones((3, count))), np.flatnonzero(~self.ended)
         if len(live):
-            masks = (
-                None
-                if any(self.masks[i] is None for i in live)
-                else np.array([self.masks[i] for i in live])
-            )
+            contexts = [self.contexts[i] for i in live]
             observations, actions, probs = (
                 _rows_at(each, live) for each in (self.obs, actions, probs)
             )
             for column, decided in zip(
-                whole, self._pair.many(observations, masks, actions, probs), strict=True
+                whole, self.pair.many(observations, contexts, actions, probs), strict=True
             ):
                 column[live] = decided
         return whole
 
-    def _observe(self, obs: Any, info: Any) -> None:
+    def sample(self) -> Any:
+        """The behavior's actions, as the vector environment takes them."""
+        if self.obs is None:
+            raise gym.error.ResetNeeded("Call reset() first.")
+        actions = np.stack([any_member(self._env.single_action_space)] * len(self.ended))
+        if len(live := np.flatnonzero(~self.ended)):
+            contexts = [self.contexts[i] for i in live]
+            actions[live] = self.pair.sample_many(_rows_at(self.obs, live), contexts)
+        return self.batched(actions)
+
+    def _observe(self, obs: Any, info: Any, starts: Array, moved: Array) -> None:
+        """A partial reset has `moved` only some sub-environments."""
         obs, env = snapshot(obs), self._env
         self.obs = obs if isinstance(obs, np.ndarray) else list(iterate(env.observation_space, obs))
-        if not self._pair.reads_masks:
+        self.pair.forget_sample()
+        keys = (*self._info_keys, *self.pair.info_keys)
+        if not (keys or self.pair.has_memory or _entry(info, MASK, 0) is not None):
             return
-        given = [_entry(info, "action_mask", i) for i in range(env.num_envs)]
-        if (
-            all(each is None for each in given)
-            and hasattr(env.unwrapped, "call")
-            and all(env.unwrapped.call("has_wrapper_attr", "action_masks"))
-        ):
-            given = list(env.unwrapped.call("action_masks"))
-        # A partial reset gives the masks of some sub-environments only.
-        self.masks = [
-            old if new is None else np.array(new)
-            for old, new in zip(self.masks, given, strict=True)
+        found = [self._entries(info, i) for i in range(env.num_envs)]
+        call = getattr(env.unwrapped, "call", None)
+        is_lacking = MASK in keys and not any(MASK in each for each in found)
+        if is_lacking and call and all(call("has_wrapper_attr", "action_masks")):
+            for each, mask in zip(found, call("action_masks"), strict=True):
+                each[MASK] = np.array(mask)
+        self.contexts = [
+            old if not moved[i] else Context(found[i]) if starts[i] else old.following(found[i])
+            for i, old in enumerate(self.contexts)
         ]
+
+    def _entries(self, info: Any, index: int) -> dict[str, Any]:
+        found = {
+            key: _entry(info, key, index) for key in (MASK, *self._info_keys, *self.pair.info_keys)
+        }
+        return {key: np.array(value) for key, value in found.items() if value is not None}
+
+    def _final_obs(self, info: Any, index: int, is_cut: bool) -> Any:
+        """Without one, the next episode's start stands in, which the episode rules recognise."""
+        for key in _FINAL_KEYS:
+            if (found := _entry(info, key, index)) is not None:
+                return snapshot(found)
+        if is_cut:
+            self._warn(
+                'The environment gives no info["final_obs"] where a time limit cuts an episode. '
+                "Reports fill it in from similar steps, but agents bootstrap from the wrong state."
+            )
+        return self.obs[index]
+
+    def _check_next_step_mode(self, rewards: Any, ended: Array, info: Any) -> None:
+        """A step that only resets earns nothing and ends nothing."""
+        cure = (
+            'If it resets in the step that ends an episode, set metadata["autoreset_mode"] to '
+            "AutoresetMode.SAME_STEP, and otherwise to AutoresetMode.NEXT_STEP."
+        )
+        has_final = any(
+            _entry(info, key, i) is not None for key in _FINAL_KEYS for i in np.flatnonzero(ended)
+        )
+        if has_final or (self.ended & (ended | (np.asarray(rewards) != 0))).any():
+            raise ValueError(f"The vector environment does not reset in a step of its own. {cure}")
+        if ended.any():
+            self._warn(f"The vector environment does not declare its autoreset mode. {cure}")
+
+    def _check_wrappers(self, obs: Any) -> None:
+        inner = getattr(
+            self._env.unwrapped, "_observations", getattr(self._env.unwrapped, "observations", None)
+        )
+        if self.mode != AutoresetMode.SAME_STEP or not isinstance(inner, np.ndarray):
+            return
+        foreign = [
+            type(each).__name__
+            for each in layers(self._env)
+            if isinstance(each, VectorEnv)
+            and not type(each).__module__.startswith(("gymnasium.", "coptd_gym."))
+        ]
+        if foreign and not np.array_equal(inner, obs):
+            self._warn(
+                f"{foreign[0]} may change the observations. Make sure that it changes "
+                'info["final_obs"] too, or wrap each sub-environment instead.'
+            )
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(Remark(message, "autoreset"))
+            warnings.warn(message, stacklevel=5)
 
 
 def _entry(info: Any, key: str, index: int) -> Any:

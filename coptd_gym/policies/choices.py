@@ -10,12 +10,14 @@ from gymnasium import spaces
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import SupportError
-from coptd_gym._core.observations import Labels, Space
+from coptd_gym._core.observations import Columns, Labels, Space
+from coptd_gym._core.tensors import plain
 from coptd_gym.policies.actions import ActionIndex
-from coptd_gym.policies.kinds.base import Policy, Probabilities, plain
+from coptd_gym.policies.contexts import Context, Contexts
+from coptd_gym.policies.kinds.base import Policy, Probabilities
 from coptd_gym.policies.kinds.continuous import Deterministic, Gaussian
-from coptd_gym.policies.kinds.discrete import prepare
-from coptd_gym.policies.kinds.sb3 import adapted
+from coptd_gym.policies.kinds.discrete import Uniform, prepare
+from coptd_gym.policies.kinds.sb3 import SB3Policy, adapted
 
 _ROUNDING = 1e-5  # enough for a float32 softmax
 
@@ -50,11 +52,11 @@ class Choices:
                     f"{observation_space.n} states. Give one row for each."
                 )
 
-    def one(self, obs: Any, mask: Any = None) -> list[float]:
+    def one(self, obs: Any, context: Context | None = None) -> list[float]:
         """As a list, since NumPy's overhead on a few numbers would outweigh the step itself."""
         if self.constant is not None:
             return self.constant
-        raw = self.source.one(obs, mask if self.source.reads_info else None)
+        raw = self.source.one(obs, context)
         probs = raw.tolist() if isinstance(raw, np.ndarray) else raw
         if self.source.is_fixed:
             return list(probs)
@@ -70,10 +72,10 @@ class Choices:
             pass  # the full check says what is wrong
         return list(self._checked([raw])[0].tolist())
 
-    def many(self, observations: Any, masks: Any = None) -> Array:
+    def many(self, observations: Any, contexts: Contexts = None) -> Array:
         if self._row_of:  # a table's rows are the named states, in sorted order
             observations = np.array([self._row_of[obs] for obs in observations])
-        raw = self.source.batch(observations, masks if self.source.reads_info else None)
+        raw = self.source.batch(observations, contexts)
         return np.asarray(raw) if self.source.is_fixed else self._checked(raw)
 
     def _joint(self, parts: Any) -> Any:
@@ -154,7 +156,10 @@ def _fault(row: Array) -> str:
     if not np.isfinite(row).all():
         return f"{shown} hold NaN or infinity. They must be finite."
     fault = "are negative" if row.min() < 0 else f"sum to {row.sum():.6g}, not 1"
-    return f"{shown} {fault}. If they are logits, apply a softmax or use Boltzmann."
+    return (
+        f"{shown} {fault}. If they are logits, apply a softmax or use Boltzmann(net). "
+        "For action values, use EpsilonGreedy(net, epsilon)."
+    )
 
 
 class _Enumerated:
@@ -175,15 +180,26 @@ class _Certain(Probabilities):
         super().__init__(policy.fn)
         self._actions = actions
 
-    def one(self, obs: Any, mask: Array | None = None) -> Any:
+    def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         return self.batch([obs])[0]
 
-    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+    def batch(
+        self, observations: Any, contexts: Contexts = None, masks: Array | None = None
+    ) -> Any:
         return one_hot(self._actions.named(self.many(observations)), self._actions.n)
 
 
 def probabilities_of(policy: Any, actions: ActionIndex, space: Space | None) -> Probabilities:
     policy = adapted(policy)
+    is_named = isinstance(actions.space, Labels | Columns)
+    if isinstance(policy, str) and policy.strip().lower() == "uniform" and not is_named:
+        policy = Uniform()
+    own = getattr(policy, "action_space", None)
+    if isinstance(policy, SB3Policy) and getattr(own, "start", np.zeros(1)).any():
+        raise ValueError(
+            f"Stable-Baselines3 ignores the start of the action space {own}, so its actions are "
+            "not the environment's. Shift the actions to start at 0 with TransformAction."
+        )
     if isinstance(policy, Gaussian):
         raise ValueError(f"Gaussian needs continuous actions, and these are {actions.space}.")
     if isinstance(policy, Deterministic):

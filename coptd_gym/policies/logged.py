@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Space, restore_all
-from coptd_gym.policies.actions import ActionIndex, is_countable
+from coptd_gym.policies.actions import ActionIndex
 from coptd_gym.policies.choices import has_log_prob, normalized
+from coptd_gym.policies.contexts import contexts_from
 from coptd_gym.policies.kinds.base import Policy, Probabilities
 from coptd_gym.policies.kinds.continuous import Deterministic
 from coptd_gym.policies.kinds.discrete import Uniform, prepare
 from coptd_gym.policies.kinds.sb3 import adapted
-from coptd_gym.policies.ratios import pair_up, required_target
 
 _ROWS_AT_ONCE = 2**16
 _NUMBERS_AT_ONCE = 2**22
@@ -74,6 +74,7 @@ class Logged(Protocol):
     behavior_prob: Array | None
     observation_space: Space | None
     action_space: Space | None
+    info: Array | None
 
     def __len__(self) -> int: ...
 
@@ -116,7 +117,13 @@ def _actions_of(policy: Any, log: Logged, logged: int) -> int:
     if source.is_fixed:
         return int(source.source.shape[-1])
     first = restore_all(log.observation_space, log.obs[:2])
-    return int(np.size(source.batch(first)[0]))
+    return int(
+        np.size(
+            source.batch(
+                first, contexts_from(None if log.info is None else log.info[:2], len(first))
+            )[0]
+        )
+    )
 
 
 def _refuse_bare_rows(log: Logged, policy: Any) -> None:
@@ -145,28 +152,3 @@ def in_parts(count: int, width: int = 1) -> list[slice]:
     """Slices of `count` rows, small enough at `width` numbers a row."""
     size = min(_ROWS_AT_ONCE, max(1, _NUMBERS_AT_ONCE // width))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-def logged_ratios(log: Logged, target: Any, behavior: Any) -> tuple[Array, Array]:
-    """Each step's importance ratio, and the behavior's probability in it."""
-    space = action_space_of(log, [required_target(target), behavior])
-    is_by_row = isinstance(target, PerRow)
-    pair = pair_up(behavior, None if is_by_row else target, log.observation_space, space)
-    given = log.behavior_prob if behavior is None else None
-    found = [
-        pair.many(
-            restore_all(log.observation_space, log.obs[part]),
-            None,
-            log.action[part],
-            None if given is None else given[part],
-        )
-        for part in in_parts(len(log))
-    ]
-    rho, probs = (
-        np.concatenate([getattr(each, name) for each in found]) for name in ("rho", "behavior_prob")
-    )
-    if is_by_row:
-        actions = ActionIndex(space) if is_countable(space) else None
-        matrix = target.for_log(len(log), actions)
-        rho = matrix[np.arange(len(log)), ActionIndex(space).indices(log.action)] / probs
-    return rho, probs

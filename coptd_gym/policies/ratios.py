@@ -12,6 +12,8 @@ from coptd_gym._core.errors import SupportError
 from coptd_gym._core.observations import Space, as_rows, flat_bounds, is_structured, restore
 from coptd_gym.policies.actions import MAX_ACTIONS, ActionIndex, is_countable
 from coptd_gym.policies.choices import Choices, check_support, draw, has_log_prob
+from coptd_gym.policies.contexts import Context, Contexts
+from coptd_gym.policies.kinds.contextual import Recurrent, WithInfo
 from coptd_gym.policies.kinds.continuous import (
     NO_DENSITY,
     Densities,
@@ -23,7 +25,7 @@ from coptd_gym.policies.kinds.continuous import (
     UniformBox,
     UserDensities,
 )
-from coptd_gym.policies.kinds.discrete import Uniform
+from coptd_gym.policies.kinds.discrete import Uniform, shared_values
 from coptd_gym.policies.kinds.sb3 import adapted
 
 NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior` or `behavior_prob`."
@@ -47,7 +49,8 @@ class Decisions(NamedTuple):
 class PolicyPair:
     """Decides steps. Without an `action` the behavior acts; without a target, ρ is 1."""
 
-    reads_masks = False  # whether a policy needs the environment's action masks
+    info_keys: tuple[str, ...] = ()  # The entries of the info that the policies read.
+    has_memory = False
     needs_ratio = True  # if not, ρ is NaN where a policy has no density
 
     def __init__(self) -> None:
@@ -58,12 +61,22 @@ class PolicyPair:
         self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x0FE,)))
         self._uniforms: list[float] = []
 
-    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+    def one(self, obs: Any, context: Context | None, action: Any, prob: Any) -> Decision:
         """For one observation."""
         raise NotImplementedError
 
-    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
+    def many(self, observations: Any, contexts: Contexts, actions: Any, probs: Any) -> Decisions:
         raise NotImplementedError
+
+    def sample_one(self, obs: Any, context: Context | None) -> Any:
+        """An action of the behavior. The target is not asked until the step is taken."""
+        raise NotImplementedError
+
+    def sample_many(self, observations: Any, contexts: Contexts) -> Array:
+        raise NotImplementedError
+
+    def forget_sample(self) -> None:
+        """Call this when the observation changes, which may be to an equal one."""
 
     def require_densities(self, obs: Any) -> None:
         """Refuse policies that have no importance ratio. A function is tried on `obs`."""
@@ -106,9 +119,12 @@ class DiscretePair(PolicyPair):
             None if policy is None else Choices(role, policy, self.actions, obs_space)
             for role, policy in (("behavior", behavior), ("target", target))
         )
-        self.reads_masks = any(
-            each and each.source.reads_info for each in (self.behavior, self.target)
-        )
+        sources = [each.source for each in (self.behavior, self.target) if each]
+        self.info_keys = tuple(dict.fromkeys(key for each in sources for key in each.info_keys))
+        self.has_memory = any(each.has_memory for each in sources)
+        self._shared = shared_values(*sources) if len(sources) == 2 else None
+        self._drawn_from: tuple[Any, list[float]] | None = None
+        self._batch_drawn_from: Array | None = None
         self._decisions: dict[Any, Decision] = {}  # by action, where no observation matters
         mu = self.behavior and self.behavior.constant
         pi = self.target.constant if self.target else mu
@@ -119,21 +135,24 @@ class DiscretePair(PolicyPair):
                 self._decisions = {each: self.one(None, None, each, None) for each in possible}
                 self._constant = mu
 
-    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+    def one(self, obs: Any, context: Context | None, action: Any, prob: Any) -> Decision:
         if self._decisions and prob is None:
             if action is None:
                 return self._decisions[self.actions.action(self._draw(self._constant))]
             if isinstance(action, _WHOLE) and (decision := self._decisions.get(int(action))):
                 return decision
-        pi = self.target.one(obs, mask) if self.target else None
+        drawn_from, self._drawn_from = self._drawn_from, None
+        mu = drawn_from[1] if drawn_from and drawn_from[0] is obs else None
+        if self.behavior and mu is None and (prob is None or self.has_memory):
+            mu = self.behavior.one(obs, context)
+        pi = self._target_probs(obs, context, has_asked=mu is not None)
         if prob is not None:
             if not (type(prob) is float and 0 < prob <= 1 and action is not None):
                 prob = float(given_probs([prob], None if action is None else [action], True)[0])
             index = self.actions.index(action)
-        elif self.behavior is None:
+        elif mu is None:
             raise ValueError(NO_BEHAVIOR)
         else:
-            mu = self.behavior.one(obs, mask)
             if pi is not None and 0 in mu:
                 check_support([mu], [pi], self.actions, [obs])
             if action is None:
@@ -159,16 +178,48 @@ class DiscretePair(PolicyPair):
                 return index
         return probs.index(max(probs))  # rounding left a sliver over
 
-    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
-        pi = self.target.many(observations, masks) if self.target else None
+    def sample_one(self, obs: Any, context: Context | None) -> Any:
+        if self.behavior is None:
+            raise ValueError(NO_BEHAVIOR)
+        # The step counts the probabilities from which its action was drawn, even if a learner has
+        # changed the behavior in between.
+        self._drawn_from = obs, self.behavior.one(obs, context)
+        return self.actions.action(self._draw(self._drawn_from[1]))
+
+    def sample_many(self, observations: Any, contexts: Contexts) -> Array:
+        if self.behavior is None:
+            raise ValueError(NO_BEHAVIOR)
+        mu = self._batch_drawn_from = self.behavior.many(observations, contexts)
+        return self.actions.actions(draw(mu, self.rng.random(len(mu))))
+
+    def forget_sample(self) -> None:
+        self._drawn_from = self._batch_drawn_from = None
+
+    def _behavior_probs(self, observations: Any, contexts: Contexts) -> Array:
+        assert self.behavior is not None
+        mu, self._batch_drawn_from = self._batch_drawn_from, None
+        return self.behavior.many(observations, contexts) if mu is None else mu
+
+    def _target_probs(self, obs: Any, context: Context | None, has_asked: bool) -> Any:
+        """A network of action values that the behavior has just been asked about is not
+        run again.
+        """
+        if has_asked and self._shared and (probs := self._shared()) is not None:
+            return probs.tolist()
+        return self.target.one(obs, context) if self.target else None
+
+    def many(self, observations: Any, contexts: Contexts, actions: Any, probs: Any) -> Decisions:
+        pi = self.target.many(observations, contexts) if self.target else None
         rows = np.arange(len(observations))
         if probs is not None:
+            if self.behavior and self.has_memory:  # Its memory must follow the episode.
+                self.behavior.many(observations, contexts)
             probs = given_probs(probs, actions, True)
             indices = self.actions.indices(actions)
         elif self.behavior is None:
             raise ValueError(NO_BEHAVIOR)
         else:
-            mu = self.behavior.many(observations, masks)
+            mu = self._behavior_probs(observations, contexts)
             if pi is not None:
                 check_support(mu, pi, self.actions, observations)
             if actions is None:
@@ -201,6 +252,13 @@ class DensityPair(PolicyPair):
 
     def _accepted(self, role: str, policy: Any) -> Any:
         policy = adapted(policy)
+        if isinstance(policy, str) and policy.strip().lower() == "uniform":
+            policy = Uniform()
+        if isinstance(policy, Recurrent | WithInfo):
+            raise ValueError(
+                f"{type(policy).__name__} needs discrete actions, and these are {self.space}. Add "
+                "what the policy reads to the observation, for example with FrameStackObservation."
+            )
         if policy is None or has_log_prob(policy) or isinstance(policy, Uniform | Deterministic):
             return policy
         if callable(policy) and not self._is_discrete:
@@ -229,7 +287,7 @@ class DensityPair(PolicyPair):
             return policy.at(observations, self.space)
         return UserDensities(policy, observations, self.space)
 
-    def one(self, obs: Any, mask: Any, action: Any, prob: Any) -> Decision:
+    def one(self, obs: Any, context: Context | None, action: Any, prob: Any) -> Decision:
         found = self.many(
             [obs], None, None if action is None else [action], None if prob is None else [prob]
         )
@@ -240,7 +298,7 @@ class DensityPair(PolicyPair):
         action, given = (restore(self.space, each) for each in (row, self.for_env(row)))
         return action, given, prob, target_prob, rho
 
-    def many(self, observations: Any, masks: Any, actions: Any, probs: Any) -> Decisions:
+    def many(self, observations: Any, contexts: Contexts, actions: Any, probs: Any) -> Decisions:
         pi = None if self.target is None else self.law(self.target, observations)
         if probs is not None:
             log_mu = np.log(given_probs(probs, actions, self._is_discrete))
@@ -269,6 +327,12 @@ class DensityPair(PolicyPair):
         return np.clip(
             self._drawn(self.law(self.behavior, observations), rng), self._low, self._high
         )
+
+    def sample_one(self, obs: Any, context: Context | None) -> Any:
+        return self.one(obs, None, None, None)[0]
+
+    def sample_many(self, observations: Any, contexts: Contexts) -> Array:
+        return np.asarray(self.many(observations, None, None, None).action)
 
     def for_env(self, actions: Any) -> Any:
         low, high = (each.reshape(self._shape) for each in (self._low, self._high))
@@ -323,27 +387,3 @@ def required_target(target: Any) -> Any:
     if target is None:
         raise ValueError("target is missing. Give the policy to evaluate.")
     return target
-
-
-class Actor:
-    """`role` names the policy in errors."""
-
-    def __init__(
-        self, role: str, policy: Any, observation_space: Space | None, space: Space
-    ) -> None:
-        self._choices: Choices | None = None
-        if is_countable(space):
-            self._choices = Choices(role, policy, ActionIndex(space), observation_space)
-        else:
-            self._pair = DensityPair(policy, None, space, role)
-
-    def probs(self, observations: Any) -> Array:
-        """Of every discrete action."""
-        assert self._choices is not None
-        return self._choices.many(observations)
-
-    def sample(self, observations: Any, rng: np.random.Generator) -> Array:
-        """Indices of discrete actions; flat rows of continuous ones, within their bounds."""
-        if self._choices is not None:
-            return draw(self.probs(observations), rng.random(len(observations)))
-        return self._pair.sample(observations, rng)

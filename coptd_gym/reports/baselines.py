@@ -16,23 +16,29 @@ def baselines(
     found: Baselines = {"behavior": {"average_reward": float(data.log.reward.mean())}}
     if not data.episodes:
         return found
-    whole = data.log.terminated[data.last_steps] | (data.lengths == data.time_limit)
+    whole = data.log.terminated[data.last_steps] | (data.lengths >= (data.time_limit or np.inf))
     whole &= np.isin(data.first_steps, data.resets)
     # Where many episodes are cut, the whole ones are the short ones, and no fair sample.
     is_fair = whole.any() and np.sum(~whole) <= len(np.unique(data.log.stream[data.first_steps]))
     for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
-        sums = np.add.reduceat(data.log.reward * discount**data.time, data.first_steps)
+        sums = np.add.reduceat(
+            data.within_horizon(data.log.reward) * discount**data.time, data.first_steps
+        )
         found["behavior"][quantity] = float(
             sums[whole].mean() if is_fair else logged_total(data, data.log.reward, discount).value
         )
     if rho is None or not whole.any():
         return found
+    if data.horizon is not None:  # What follows the horizon must not count at all.
+        rho, values = np.where(data.time < data.horizon, rho, 1.0), None
     q, v, next_v = np.zeros((3, data.steps)) if values is None else values
     kept, lengths = np.repeat(whole, data.lengths), data.lengths[whole]
     last = np.cumsum(lengths) - 1
     episode = np.repeat(np.arange(len(lengths)), lengths)
     time = np.arange(len(episode)) - (last - lengths + 1)[episode]
-    rho, reward, q, v, next_v = (each[kept] for each in (rho, data.log.reward, q, v, next_v))
+    rho, reward, q, v, next_v = (
+        each[kept] for each in (rho, data.within_horizon(data.log.reward), q, v, next_v)
+    )
     log_weight = _running_log_product(rho, time)
     with np.errstate(over="ignore", invalid="ignore"):
         weight = np.exp(log_weight)

@@ -3,11 +3,16 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from coptd_gym._core.errors import Remark, kind_of
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.reports.baselines import baselines
+from coptd_gym.reports.calibration import calibration
+from coptd_gym.reports.findings import CLOSER, Finding, readable
 from coptd_gym.reports.intervals import (
+    QUANTITIES,
     USUAL,
     Confidence,
     Estimate,
@@ -18,6 +23,11 @@ from coptd_gym.reports.logged import earnable, logged_mean, logged_total, within
 from coptd_gym.reports.report import BehaviorCheck, Details, Report
 from coptd_gym.reports.results import MethodResult
 from coptd_gym.reports.visits import visits
+
+_GRAVEST = (
+    *("wrong_probabilities", "repeated_seed", "autoreset", "drift", "changed_target", "log"),
+    *("hidden_state", "fitted_on_the_log", "method_failed", "beyond_the_log", "behavior_mismatch"),
+)
 
 
 class Evaluation(NamedTuple):
@@ -53,6 +63,14 @@ def report_of(
         if name in gains and math.isfinite(gains[name].high)
     ]
     constant = tuple(name for name, (low, high) in bounds.items() if low == high)
+    plain = next(
+        (
+            {"fitted_q": each.uncorrected}
+            for each in evaluation.by_method.values()
+            if each.uncorrected
+        ),
+        {},
+    )
     if by not in gains:
         by = next((each for each in known if each not in constant), next(iter(gains)))
     return Report(
@@ -60,9 +78,9 @@ def report_of(
         episode_return=estimates.get("episode_return"),
         average_reward=estimates["average_reward"],
         effective_sample_size=effective_sample_size(result.weights),
-        warnings=_warnings(data, target, result),
+        warnings=_warnings(data, target, evaluation),
         notes=_notes(data, target, evaluation),
-        baselines=baselines(data, target.rho, gamma, result.values),
+        baselines=baselines(data, target.rho, gamma, result.values) | plain,
         gamma=gamma,
         steps=data.steps,
         episodes=data.episodes,
@@ -78,6 +96,7 @@ def report_of(
             str(by),
             constant,
             confidence,
+            {name: each.quantities for name, each in evaluation.by_method.items()},
         ),
     )
 
@@ -101,18 +120,46 @@ def _behavior_check(data: PreparedLog, result: MethodResult) -> BehaviorCheck:
     return BehaviorCheck(quantity, float(predicted), logged.estimate())
 
 
-def _warnings(data: PreparedLog, target: TargetActions, result: MethodResult) -> list[str]:
-    warnings: list[str] = [Remark(each, kind_of(each)) for each in data.log.warnings]
-    warnings += [Remark(finding.message, finding.kind) for finding in result.findings]
-    if target.actor is None and "reordered" in map(kind_of, data.log.notes):
-        warnings.append(
-            Remark(
+def _warnings(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> list[str]:
+    """Those that leave a quantity unknown come first, and then the kinds in `_GRAVEST`."""
+    findings = [Finding(kind_of(each), each) for each in data.log.warnings if _applies(each, data)]
+    findings += _doubts(evaluation)
+    if target.is_by_row and "reordered" in map(kind_of, data.log.notes):
+        findings.append(
+            Finding(
+                "reordered",
                 "PerRow follows the log's rows, which were sorted as the table was read. Make sure "
                 "that its matrix is in the order of log.to_frame(), and not that of the table.",
-                "reordered",
             )
         )
-    return warnings
+    order = {kind: place for place, kind in enumerate(_GRAVEST)}
+    findings.sort(key=lambda each: (not each.unknown, order.get(each.kind, len(order))))
+    return list(dict.fromkeys(Remark(each.message, each.kind) for each in findings))
+
+
+def _applies(remark: str, data: PreparedLog) -> bool:
+    return data.horizon is None or kind_of(remark) != "reread_termination"
+
+
+def _doubts(evaluation: Evaluation) -> list[Finding]:
+    """A calibrated interval already allows for leaving the data. That matters only if it
+    is wide.
+    """
+    result = evaluation.result
+    if next(iter(evaluation.by_method), None) not in calibration()["weights"]:
+        return result.findings
+    wide = [
+        readable(name)
+        for name, each in list(result.quantities.items())[:2]
+        if each.half_width() > calibration()["doubtful_width"] * abs(each.value)
+    ]
+    if not wide:
+        return [each for each in result.findings if each.unknown or each.kind != "beyond_the_log"]
+    message = (
+        f"The data say little about the {' and the '.join(wide)}, so the estimate may be far off. "
+        f"Rely on the interval. {CLOSER}"
+    )
+    return result.findings or [Finding("wide_interval", message)]
 
 
 def _notes(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> list[str]:
@@ -125,10 +172,38 @@ def _notes(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> 
             f"{what} estimated from the log. That assumes that it acted on nothing but the logged "
             "observation."
         )
-    notes += [each for each in data.log.notes if each not in data.log.warnings]
+    notes += [
+        each for each in data.log.notes if each not in data.log.warnings and _applies(each, data)
+    ]
     if data.has_clock:
         notes.append(
             f"Episodes end after {data.time_limit:,} steps whatever the observation, so the step "
             "count was added to the state."
         )
     return [*notes, *filter(None, [evaluation.result.note])]
+
+
+def unknown_report(
+    reason: str, steps: int, episodes: int, gamma: float, confidence: Confidence
+) -> Report:
+    """The report of a look that comes too early for any method."""
+    unknown = Estimate(math.nan, -math.inf, math.inf)
+    errors = dict.fromkeys(QUANTITIES, Measurement(math.nan, np.zeros(1), bias=math.inf))
+    return Report(
+        discounted_return=unknown,
+        episode_return=unknown,
+        average_reward=unknown,
+        effective_sample_size=0.0,
+        warnings=[Remark(reason, "too_early")],
+        notes=[],
+        baselines={},
+        gamma=gamma,
+        steps=steps,
+        episodes=episodes,
+        method="none",
+        methods={},
+        gains=dict.fromkeys(QUANTITIES, unknown),
+        behavior_check=BehaviorCheck("episode_return", math.nan, unknown),
+        horizon=None,
+        details=Details(None, errors, None, "episode_return", (), confidence, {}),
+    )

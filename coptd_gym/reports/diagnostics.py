@@ -6,15 +6,14 @@ from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.reports.findings import CLOSER, Finding
 from coptd_gym.reports.intervals import QUANTITIES, effective_sample_size
-from coptd_gym.reports.results import MethodResult
+from coptd_gym.reports.results import MethodResult, with_findings
 
 
-def general_findings(
-    data: PreparedLog, target: TargetActions, result: MethodResult
-) -> list[Finding]:
-    """Those that hold whatever the method."""
-    checks = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
-    return [found for check in checks if (found := check(data, target, result))]
+def diagnosed(data: PreparedLog, target: TargetActions, result: MethodResult) -> MethodResult:
+    """The result with the warnings that hold whatever the method, and intervals to match."""
+    tests = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
+    found = [finding for test in tests if (finding := test(data, target, result))]
+    return with_findings(result, found + result.findings)
 
 
 def _wrong_probabilities(

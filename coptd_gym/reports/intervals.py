@@ -10,6 +10,7 @@ import scipy
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.storage import json_number
+from coptd_gym.reports.calibration import allowance, calibration
 
 Quantity: TypeAlias = Literal["discounted_return", "episode_return", "average_reward"]
 QUANTITIES: tuple[str, ...] = get_args(Quantity)
@@ -99,6 +100,7 @@ class Measurement(NamedTuple):
     `extra_variance` is noise that the terms cannot show, and `bias` an allowance on both sides.
     `shifts` says how far the value moves under each assumption that the log cannot rule out. They
     keep their names and signs, so that what two values share cancels in their difference.
+    `evidence` is what a calibrated `bias` was computed from.
     """
 
     value: float
@@ -106,9 +108,12 @@ class Measurement(NamedTuple):
     extra_variance: float = 0.0
     bias: float = 0.0
     shifts: Mapping[str, float] = {}
+    evidence: Mapping[str, float] = {}
 
     def minus(self, other: "Measurement") -> "Measurement":
-        return weighted_sum([self, other], [1, -1])
+        """The difference. Two methods' own errors are at worst independent, and seldom opposed."""
+        difference = weighted_sum([self, other], [1, -1])
+        return difference._replace(bias=math.hypot(self.bias, other.bias))
 
     def over(self, other: "Measurement") -> "Measurement":
         """The quotient, to first order."""
@@ -131,15 +136,22 @@ class Measurement(NamedTuple):
     def estimate(self, confidence: Confidence = USUAL) -> Estimate:
         value, shifts = float(self.value), [0.0, *self.shifts.values()]
         level = confidence.level
-        # The allowances are sized for 95%, and scale as a normal error would.
-        scale = _normal_reach(level) / _normal_reach(USUAL.level)
+        # The allowances are sized for 95%. Their errors have heavier tails than a normal one.
+        scale = (_normal_reach(level) / _normal_reach(USUAL.level)) ** calibration()[
+            "level_exponent"
+        ]
         noise = self.noise(level) * confidence.over_all_looks()
         bias = scale * (self.bias + np.ptp(shifts) / 2)
         if not noise + bias < math.inf:
             return Estimate(value, -math.inf, math.inf)
         middle = value + scale * (min(shifts) + max(shifts)) / 2
         half = bias + noise * _share_needed(bias, noise, level) + _ROUNDING * abs(value)
-        return Estimate(value, float(middle - half), float(middle + half))
+        # A shift to one side must not trim what noise alone needs on the other.
+        return Estimate(
+            value,
+            float(min(middle - half, value - noise)),
+            float(max(middle + half, value + noise)),
+        )
 
     def half_width(self) -> float:
         _, low, high = self.estimate()
@@ -164,6 +176,12 @@ def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Meas
         sum(abs(weight) * part.bias for weight, part in pairs),
         {name: sum(w * part.shifts.get(name, 0.0) for w, part in pairs) for name in names},
     )
+
+
+def with_allowance(total: Measurement, method: str, evidence: Mapping[str, float]) -> Measurement:
+    """The total with the bias that this evidence calls for."""
+    bias = total.bias + allowance(calibration()["weights"][method], evidence)
+    return total._replace(bias=bias, evidence=evidence)
 
 
 def effective_sample_size(weights: Array) -> float:

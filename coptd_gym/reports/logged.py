@@ -21,7 +21,11 @@ def logged_total(data: PreparedLog, paid: Array, gamma: float = 1.0) -> Measurem
     Episodes that were cut short count for as long as they were watched, as in a survival curve.
     """
     steps = np.flatnonzero(np.repeat(np.isin(data.first_steps, data.resets), data.lengths))
-    time, paid, ends = data.time[steps], paid[steps], data.log.terminated[steps]
+    time, paid, ends = (
+        data.time[steps],
+        data.within_horizon(paid)[steps],
+        data.log.terminated[steps],
+    )
     watched = np.bincount(time)
     goes_on = 1 - np.bincount(time, ends) / watched
     weight = np.append(1.0, np.cumprod(gamma * goes_on)[:-1])
@@ -43,6 +47,8 @@ def earnable(data: PreparedLog, gamma: float) -> Bounds:
         "discounted_return": 1 / (1 - gamma) if gamma < 1 else math.inf,
         "episode_return": limit,
     }
+    if data.horizon is not None:
+        horizons["discounted_return"] = float(np.sum(gamma ** np.arange(data.horizon)))
     found = {"average_reward": (-_most(-reward), _most(reward))}
     for name, steps in horizons.items():
         low, high = (sign * _most_in_all(sign * reward, ends, steps) for sign in (-1, 1))

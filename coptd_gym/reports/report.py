@@ -54,6 +54,7 @@ class Details(NamedTuple):
     judged_by: str  # The quantity that the verdict is about.
     constant: tuple[str, ...]  # The quantities that are the same for every policy.
     confidence: Confidence
+    by_method: dict[str, dict[str, Measurement]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

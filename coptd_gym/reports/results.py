@@ -1,6 +1,7 @@
 """A method's result, and one answer from those of several methods."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -31,7 +32,7 @@ class MethodResult:
         values: Q, V and the next V, for the doubly robust baseline.
         predicted_behavior: Its episode return, or else average reward, before any shift to fit.
         returns: Gives those of simulated episodes.
-        prediction_errors: Some steps, and the errors in their predicted change and reward.
+        uncorrected: What a value function says without the ratio's correction, by quantity.
     """
 
     quantities: dict[str, Measurement]
@@ -46,7 +47,7 @@ class MethodResult:
     note: str | None = None
     predicted_behavior: float | None = None
     returns: Callable[[], Array] | None = None
-    prediction_errors: tuple[Array, Array] | None = None
+    uncorrected: dict[str, float] | None = None
 
 
 class MethodFailed(ValueError):
@@ -67,39 +68,58 @@ def with_findings(result: MethodResult, findings: list[Finding]) -> MethodResult
 
 
 def combined(results: dict[str, MethodResult]) -> tuple[str, MethodResult]:
-    """The name of what made the answer, and the answer.
-
-    The first method leads. Each other one counts by how well it predicts the log's steps, beside
-    the first, and for less if its own interval is wider. A narrower one earns it nothing, since the
-    poorer method is also the more likely to understate its error.
-    """
+    """The name of what made the answer, and the answer. The first method leads."""
     if len(results) == 1:
         return next(iter(results.items()))
-    lead = next(iter(results.values()))
-    residuals = np.nan_to_num([each.residual for each in results.values()], nan=np.inf) + 1e-300
-    skill = _SECOND_OPINION * np.minimum(residuals[0] / residuals, 1.5) ** 4
-    skill[0] = 1.0
+    lead, others = next(iter(results.values())), list(results.values())[1:]
+    # The linear method counts by how well it predicts the log's steps, beside the first.
+    skills = [
+        None
+        if each.uncorrected
+        else _SECOND_OPINION
+        * min((lead.residual + 1e-300) / (np.nan_to_num(each.residual, nan=np.inf) + 1e-300), 1.5)
+        ** 4
+        for each in others
+    ]
     quantities, behavior, counted = {}, {}, np.zeros(len(results))
     for name in lead.quantities:
-        parts = [each.quantities[name] for each in results.values()]
-        widths = np.array([part.half_width() for part in parts]) + 1e-300
-        weights = (
-            np.eye(len(parts))[0]
-            if np.isinf(widths[0])
-            else skill * np.minimum(widths[0] / widths, 1) ** 2
-        )
-        weights /= weights.sum()
-        mean = weighted_sum(parts, weights)
-        dissent = {
-            f"the {method} method": min(1.0, 2 * weight) * (part.value - mean.value)
-            for method, weight, part in zip(results, weights, parts, strict=True)
-            if weight > 0
-        }
-        quantities[name] = mean._replace(shifts={**mean.shifts, **dissent})
+        parts = {method: each.quantities[name] for method, each in results.items()}
+        quantities[name], weights = pooled(parts, skills)
         behavior[name] = weighted_sum([each.behavior[name] for each in results.values()], weights)
         counted = np.maximum(counted, weights)
     used = [list(results)[i] for i in np.argsort(-counted, kind="stable") if counted[i] >= _COUNTS]
     return "+".join(used), dataclasses.replace(lead, quantities=quantities, behavior=behavior)
+
+
+def pooled(parts: dict[str, Measurement], skills: list[float | None]) -> tuple[Measurement, Array]:
+    """One measurement from those of several methods, and the weight of each.
+
+    `skills` has an entry for each method after the first. It is None for one whose interval is
+    calibrated and whose errors are its own. Such a witness counts by its precision, and narrows
+    the interval if it agrees. For any other, a narrow interval earns nothing, since the poorer
+    method is also the more likely to understate its error.
+    """
+    lead, *widths = (each.half_width() + 1e-300 for each in parts.values())
+    weights = np.eye(len(parts))[0]
+    if math.isfinite(lead):
+        weights[1:] = [
+            min(lead / width, 1e6) ** 2 if skill is None else skill * min(lead / width, 1) ** 2
+            for skill, width in zip(skills, widths, strict=True)
+        ]
+    weights /= weights.sum()
+    mean = weighted_sum(list(parts.values()), weights)
+    used = [
+        (name, weight, part)
+        for (name, part), weight in zip(parts.items(), weights, strict=True)
+        if weight
+    ]
+    if skills == [None]:
+        mean = mean._replace(bias=math.hypot(*(weight * part.bias for _, weight, part in used)))
+    dissent = {
+        f"the {name} method": min(1.0, 2 * weight) * (part.value - mean.value)
+        for name, weight, part in used
+    }
+    return mean._replace(shifts={**mean.shifts, **dissent}), weights
 
 
 def no_answer(data: PreparedLog, gamma: float) -> MethodResult:
@@ -147,3 +167,15 @@ def _widened(own: Measurement, other: Measurement) -> Measurement:
     if not reach < np.inf:
         return own._replace(bias=np.inf)
     return own._replace(bias=max(own.bias, reach - _ONE_TAIL * own.noise()))
+
+
+def quantities_from(totals: dict[str, Measurement]) -> dict[str, Measurement]:
+    """The quantities of a report, from sums over an episode or over the long run."""
+    if "long_run" in totals:
+        return {"average_reward": totals["long_run"]}
+    episode, length = totals["episode"], totals["length"]
+    return {
+        "discounted_return": totals["discounted"],
+        "episode_return": episode,
+        "average_reward": episode.over(length),
+    }

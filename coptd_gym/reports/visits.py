@@ -15,7 +15,7 @@ _MAX_NAMES = 8
 
 def visits(data: PreparedLog, shares: Array) -> Visits | None:
     """The visits along the entry on which the two differ most, if a picture can show them."""
-    if data.is_single_decisions or not shares.any() or data.log.obs.ndim > 2:
+    if data.is_single_decisions or data.is_rich or not shares.any() or data.log.obs.ndim > 2:
         return None
     rows, shares = data.log.obs.reshape(data.steps, -1), np.nan_to_num(shares, posinf=0, neginf=0)
     found, space = [], data.log.observation_space

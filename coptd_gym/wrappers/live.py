@@ -1,69 +1,33 @@
-"""The latest steps of a wrapper, and reports on them."""
+"""What both wrappers share: the two policies, the latest steps, and reports on them."""
 
 import collections
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
+from gymnasium.vector import VectorEnv
+from numpy.typing import ArrayLike
+
 from coptd_gym._core import checks
+from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_example
-from coptd_gym.agents.intake import Lane
-from coptd_gym.agents.linear import intake_of
-from coptd_gym.agents.steps import pack
+from coptd_gym.agents.deep_cop_td import DeepCOPTD
+from coptd_gym.envs.inspection import declared_limit
+from coptd_gym.evaluation.live import LiveEvaluation, Question
 from coptd_gym.evaluation.studies import MethodName, evaluate
 from coptd_gym.features.base import Features
-from coptd_gym.logs.kept import Row, SeenMasks, described, needs_masks, spaces_of, stacked
-from coptd_gym.logs.transitions import Transition, Transitions
+from coptd_gym.logs.kept import KeptSteps, described, spaces_of
+from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.actions import is_countable
+from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.policies.ratios import PolicyPair, pair_up, required_target
+from coptd_gym.policies.ratios import PolicyPair, given_probs, pair_up, required_target
+from coptd_gym.reports.intervals import Confidence
 from coptd_gym.reports.report import Report
+from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
 
-
-def checked_estimators(estimators: Any) -> dict[str, Any]:
-    """A new dict of the caller's own objects."""
-    estimators = {} if estimators is None else estimators
-    if not isinstance(estimators, Mapping):
-        raise ValueError(
-            f'estimators must be a dict such as {{"cop": agent}}, got {estimators!r:.80}.'
-        )
-    for name, estimator in estimators.items():
-        if isinstance(estimator, type | dict) or not callable(getattr(estimator, "update", None)):
-            raise ValueError(
-                f"The estimator {name!r} must be an object with update(transition), got "
-                f"{estimator!r:.80}."
-            )
-    if len({id(estimator) for estimator in estimators.values()}) < len(estimators):
-        raise ValueError(
-            "One estimator is listed twice, and would learn each step twice. Drop one."
-        )
-    return dict(estimators)
-
-
-def pair_for(env: Any, behavior: Any, target: Any, only_keeps: bool) -> PolicyPair:
-    """Steps that are only kept for reports need no importance ratio."""
-    pair = pair_up(behavior, required_target(target), *spaces_of(env))
-    pair.needs_ratio = not only_keeps
-    if pair.needs_ratio and not is_countable(spaces_of(env)[1]):
-        pair.require_densities(any_example(spaces_of(env)[0]))
-    return pair
-
-
-def deliver(estimators: dict[str, Any], transitions: list[Transition]) -> None:
-    """Give each transition to each estimator, once all the built-in ones have admitted them all."""
-    if not estimators:
-        return
-    admitted, others = [], []
-    for ahead, transition in enumerate(transitions):
-        step = pack(transition)
-        for estimator in estimators.values():
-            if intake := intake_of(estimator):
-                admitted.append((intake, step, intake.admit(step, transition, ahead)))
-            else:
-                others.append((estimator, transition))
-    for intake, step, feeds in admitted:
-        intake.accept(step, feeds)
-    for estimator, transition in others:
-        estimator.update(transition)
+_SEEDS_REMEMBERED = 256
 
 
 class ReportOptions(TypedDict, total=False):
@@ -73,6 +37,9 @@ class ReportOptions(TypedDict, total=False):
     seed: int | None
     method: MethodName
     history: int
+    level: float
+    horizon: int | None
+    encoder: Callable[[Any], ArrayLike] | None
 
 
 class LiveReports:
@@ -80,18 +47,194 @@ class LiveReports:
 
     env: Any
 
-    def _keep_steps(self, keep: int | None, target: Any) -> None:
-        self._kept: collections.deque[Row] = collections.deque(
-            maxlen=checks.integer("keep", keep or 0, 0)
-        )
-        self._target = target
+    _pair: PolicyPair
 
-    def _waiting(self) -> Iterable[tuple[Any, Any]]:
-        """The present observations, each with its action mask."""
+    def _begin_run(self, behavior: Any, target: Any, estimators: Any, keep: int | None) -> None:
+        self.estimators = checked_estimators(estimators)
+        self._kept = KeptSteps(keep, any_example(spaces_of(self.env)[0]))
+        self._live, self._watch = LiveEvaluation(), TargetWatch()
+        self._seen = self._resets = self._repeats = 0
+        self._seeds: collections.deque[str] = collections.deque(maxlen=_SEEDS_REMEMBERED)
+        self._declared: Any = None
+        self._adopt(behavior, target)
+
+    def _adopt(self, behavior: Any, target: Any) -> None:
+        """Nothing changes if a policy is refused."""
+        observation_space, action_space = spaces_of(self.env)
+        pair = pair_up(behavior, required_target(target), observation_space, action_space)
+        # Steps that are only kept for reports need no importance ratio.
+        pair.needs_ratio = bool(self.estimators) or not self._kept.limit
+        if pair.needs_ratio and not is_countable(action_space):
+            pair.require_densities(any_example(observation_space))
+        actor = Actor("target", target, observation_space, action_space)
+        if self._seen:
+            self._try_on_present_observation(actor)
+            pair.rng = self._pair.rng
+        self._behavior, self._target, self._actor, self._pair = behavior, target, actor, pair
+        for agent in self.estimators.values():
+            if isinstance(agent, DeepCOPTD):
+                agent.join(target, observation_space, action_space, declared_limit(self.env))
+        self._use_pair()
+
+    def _try_on_present_observation(self, actor: Actor) -> None:
+        obs, context = self._present()
+        if obs is not None and set(actor.info_keys) <= set(context.info):
+            actor.fingerprint([obs], [Context(context.info)])
+
+    def _use_pair(self) -> None:
+        """Called when a policy has been replaced."""
         raise NotImplementedError
 
+    def _present(self) -> tuple[Any, Context]:
+        """An observation that waits for an action, or None, with its context."""
+        raise NotImplementedError
+
+    def _log_warnings(self) -> list[str]:
+        warnings: list[str] = []
+        if self._repeats > max(2, 0.1 * self._resets):
+            warnings.append(
+                Remark(
+                    f"{self._repeats:,} resets were given a seed that had been used before, so "
+                    f"their episodes repeat earlier ones and the intervals are far too narrow. "
+                    f"Pass a seed to the first reset only.",
+                    "repeated_seed",
+                )
+            )
+        if self._kept.refused:
+            warnings.append(
+                f"{self._kept.refused:,} steps were left out, since they hold NaN or infinity or "
+                f"an observation of another size. Check the environment."
+            )
+        return warnings
+
+    def _note_reset(self, seed: Any) -> None:
+        self._resets += 1
+        if seed is not None:
+            self._repeats += repr(seed) in self._seeds
+            self._seeds.append(repr(seed))
+
+    def _gamma(self) -> float:
+        gammas = (getattr(each, "gamma", None) for each in self.estimators.values())
+        return next((float(each) for each in gammas if isinstance(each, int | float)), 0.99)
+
+    @property
+    def target(self) -> PolicyLike:
+        """The policy to judge. Assign another at any time, and `estimate` judges that one."""
+        return self._target  # type: ignore[no-any-return]
+
+    @target.setter
+    def target(self, policy: PolicyLike) -> None:
+        is_new = policy is not self._target
+        self._adopt(self._behavior, policy)
+        if is_new:
+            tell_of_new_target(self.estimators)
+
+    @property
+    def behavior(self) -> PolicyLike | None:
+        """The policy that acts. Assign another at any time."""
+        return self._behavior  # type: ignore[no-any-return]
+
+    @behavior.setter
+    def behavior(self, policy: PolicyLike | None) -> None:
+        self._adopt(policy, self._target)
+
+    def declare(self, *, behavior_prob: ArrayLike) -> None:
+        """Say with what probability you chose the next action. It holds for one step.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), None, [0.1, 0.4, 0.4, 0.1])
+        >>> outer = gym.wrappers.RecordEpisodeStatistics(env)
+        >>> _ = outer.reset(seed=0)
+        >>> env.declare(behavior_prob=0.8)
+        >>> outer.step(1)[-1]["ope"]["rho"]
+        0.5
+
+        Use it where other wrappers lie around this one, since they pass no keyword to `step`.
+
+        Args:
+            behavior_prob: The probability or density. A vector environment takes one for each
+                sub-environment.
+
+        Raises:
+            ValueError: If it is not above 0, or is above 1 for a discrete action.
+        """
+        count = getattr(self.env, "num_envs", None) if isinstance(self.env, VectorEnv) else None
+        given = (
+            [checks.one_number("behavior_prob", behavior_prob)] if count is None else behavior_prob
+        )
+        probs = given_probs(given, range(count or 1), is_countable(spaces_of(self.env)[1]))
+        self._declared = float(probs[0]) if count is None else probs.copy()
+
+    def estimate(
+        self,
+        *,
+        level: float = 0.95,
+        anytime: bool = False,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        encoder: Callable[[Any], ArrayLike] | None = None,
+    ) -> Report:
+        """How good the target is as it stands now, from the kept steps.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(
+        ...     gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(30_000):
+        ...     if any(env.step()[2:4]):
+        ...         _ = env.reset()
+        >>> env.estimate().is_better
+        'yes'
+
+        Networks go on training from the last call. If under 2% of the steps are new and the target
+        has not changed, their last answer is given again.
+
+        Args:
+            level: The chance with which each interval should hold the truth.
+            anytime: Give wider intervals that hold at all looks together, so that you may stop as
+                soon as the verdict is clear.
+            gamma: The discount. By default it is that of the wrapper's first agent, or else 0.99.
+            horizon: The same as for `evaluate`.
+            encoder: The same as for `evaluate`. By default it is that of a `DeepCOPTD` in the
+                wrapper.
+
+        Returns:
+            A report. Before enough has happened, its estimates are unknown and a warning says why.
+
+        Raises:
+            ValueError: If the wrapper keeps no steps, or a policy fails on a kept observation.
+        """
+        confidence = Confidence.checked(level, self._seen if anytime else None)
+        if encoder is None:
+            encoder = next(
+                (each.encoder for each in self.estimators.values() if isinstance(each, DeepCOPTD)),
+                None,
+            )
+        question = Question(
+            self._gamma() if gamma is None else checks.number("gamma", gamma, 0, 1),
+            None if horizon is None else checks.integer("horizon", horizon),
+            checks.function_or_none("encoder", encoder),
+        )
+        log = self._recent_log() if len(self._kept) or not self._kept.limit else None
+        if log is not None:
+            log.rho = None  # It is of the target as it was.
+        targets = {"target": self._target}
+        return self._live.reports(log, self._seen, targets, self._behavior, question, confidence)[
+            "target"
+        ]
+
+    def _recent_log(self) -> Transitions:
+        if not len(self._kept):
+            advice = "Take some first." if self._kept.limit else "Leave out keep=0."
+            raise ValueError(f"No steps have been kept. {advice}")
+        log = self._kept.log(**described(self.env))
+        warnings = self._log_warnings()
+        log.notes, log.warnings = log.notes + warnings, log.warnings + warnings
+        return log
+
     def log(self) -> Transitions:
-        """The latest `keep` steps, oldest first, with `rho` for the wrapper's target.
+        """The latest `keep` steps, oldest first, with `rho` for the target as it then was.
 
         >>> import coptd_gym as cg, gymnasium as gym
         >>> env = cg.OffPolicyEvaluationWrapper(
@@ -103,13 +246,11 @@ class LiveReports:
         Raises:
             ValueError: If no steps are kept.
         """
-        if not self._kept:
-            advice = "Take some first." if self._kept.maxlen else "Give the wrapper keep=100_000."
-            raise ValueError(f"No steps have been kept. {advice}")
-        return stacked(self._kept, with_rho=True, **described(self.env))
+        log = self._recent_log()
+        return log[np.arange(len(log))]  # This is a copy, which the caller may change.
 
     def report(self, target: PolicyLike | None = None, **options: Unpack[ReportOptions]) -> Report:
-        """Evaluate the kept steps, with the probabilities that the behavior had at the time.
+        """Evaluate the kept steps afresh, for any target and with any options.
 
         >>> import coptd_gym as cg, gymnasium as gym
         >>> env = cg.OffPolicyEvaluationWrapper(
@@ -132,18 +273,8 @@ class LiveReports:
         Raises:
             ValueError: If too few steps are kept, or as `evaluate` does.
         """
-        log = self.log()
-        if target is None:
-            target = self._target
-        else:
+        log = self._recent_log()
+        if target is not None:
             log.rho = None
-        if needs_masks(target, self.env):
-            masks = SeenMasks()
-            masks.add_run(self._kept, self._waiting())
-            target = masks.applied_to(target, self.env)
-        return evaluate(log, target, **options)
-
-
-def open_lane(estimators: dict[str, Any]) -> Lane | None:
-    intakes = [intake for each in estimators.values() if (intake := intake_of(each))]
-    return Lane.opened(intakes) if len(intakes) == len(estimators) else None
+        options.setdefault("gamma", self._gamma())
+        return evaluate(log, self._target if target is None else target, **options)

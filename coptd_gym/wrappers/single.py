@@ -1,23 +1,30 @@
 """Off-policy evaluation of one environment."""
 
-from collections.abc import Iterable, Mapping
+import weakref
+from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 from numpy import ndarray
 
 from coptd_gym._core.observations import any_example, snapshot
 from coptd_gym.agents.protocol import Agent
-from coptd_gym.envs.inspection import mask_reader, resets_itself
-from coptd_gym.logs.transitions import Transition
+from coptd_gym.envs.inspection import resets_itself
+from coptd_gym.logs.kept import step_of
+from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.wrappers.live import LiveReports, checked_estimators, deliver, open_lane, pair_for
+from coptd_gym.wrappers.feeding import PROBE_EVERY, deliver, open_lane
+from coptd_gym.wrappers.live import LiveReports
+
+_IMMUTABLE = frozenset({int, np.int64, np.int32})
+_running: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
 
 
 class OffPolicyEvaluationWrapper(
     gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, LiveReports
 ):
-    """Feeds every step, with its importance ratio, to estimators of a target policy.
+    """Says how good a target policy is, from the steps that your own loop takes.
 
     >>> import coptd_gym as cg
     >>> env = OffPolicyEvaluationWrapper(
@@ -31,8 +38,10 @@ class OffPolicyEvaluationWrapper(
         env: Any single environment.
         behavior: The policy that acts. It may be None if each step is given `behavior_prob`.
         target: The policy to judge.
-        estimators: Agents by name; any object with `update(transition)` will do.
-        keep: How many of the latest steps to keep for `log` and `report`.
+        estimators: Optional agents by name, each of which learns from every step. Any object with
+            `update(transition)` will do.
+        keep: How many of the latest steps to keep for `estimate`, `log` and `report`. By default it
+            is 200,000, or as many as fit in 1 GiB. 0 keeps none.
 
     Raises:
         ValueError: If a policy does not suit the environment, or there are estimators and a
@@ -47,7 +56,7 @@ class OffPolicyEvaluationWrapper(
         target: PolicyLike | None = None,
         estimators: Mapping[str, Agent] | None = None,
         *,
-        keep: int = 0,
+        keep: int | None = None,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("For a vector environment, use VectorOffPolicyEvaluationWrapper.")
@@ -61,19 +70,16 @@ class OffPolicyEvaluationWrapper(
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
-        self.estimators = checked_estimators(estimators)
-        self._keep_steps(keep, target)
-        self._pair = pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
         self._resets_itself = resets_itself(env)
-        self._reads_masks = self._pair.reads_masks
-        self._mask_of = mask_reader(env, self._reads_masks)
         self._idle_action = any_example(env.action_space)
         self._obs: Any = None
-        self._mask: Any = None
+        self._context = Context({})
         self._lane: Any = None
         self._in_lane: dict[str, Any] = {}
-        self._first = True
-        self._ended = False
+        self._first, self._ended, self._stream = True, False, 0
+        self._has_masks = False
+        self._begin_run(behavior, target, estimators, keep)
+        self._keep = self._kept.add
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -95,6 +101,9 @@ class OffPolicyEvaluationWrapper(
         obs, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._pair.seed(seed)
+        self._note_reset(seed)
+        if self.estimators:
+            self._claim_stream()
         return obs, self._begin(obs, info)
 
     def sample_action(self) -> Any:
@@ -114,7 +123,7 @@ class OffPolicyEvaluationWrapper(
             raise gym.error.ResetNeeded("Call reset() before sample_action().")
         if self._ended and self._resets_itself:
             return snapshot(self._idle_action)
-        return self._pair.one(self._obs, self._mask, None, None)[0]
+        return self._pair.sample_one(self._obs, self._context)
 
     def step(
         self, action: Any = None, behavior_prob: float | None = None
@@ -129,7 +138,8 @@ class OffPolicyEvaluationWrapper(
         0.5
 
         Args:
-            action: By default, the behavior draws one.
+            action: The action to take. By default, the behavior draws one. Wrappers around this one
+                may need an action, which `sample_action` gives.
             behavior_prob: The probability with which you chose it; by default, `behavior`'s.
 
         Returns:
@@ -140,32 +150,47 @@ class OffPolicyEvaluationWrapper(
             ResetNeeded: Before the first reset, or after an episode has ended.
             ValueError: If the behavior never takes this action.
         """
-        obs, mask, first, lane = self._obs, self._mask, self._first, self._lane
+        obs, context, first, lane = self._obs, self._context, self._first, self._lane
         if obs is None or self._ended:
+            self._declared = None
             return self._step_that_resets(action)
-        action, given, prob, target_prob, rho = self._pair.one(obs, mask, action, behavior_prob)
+        if self._declared is not None:
+            declared, self._declared = self._declared, None
+            behavior_prob = declared if behavior_prob is None else behavior_prob
+        if not self._seen % PROBE_EVERY:
+            self._watch.check(self.estimators, self._actor, obs, context)
+        action, given, prob, target_prob, rho = self._pair.one(obs, context, action, behavior_prob)
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         after = self._obs = next_obs.copy() if type(next_obs) is ndarray else snapshot(next_obs)
         self._ended = terminated or truncated
-        if self._reads_masks and not terminated:
-            self._mask = self._mask_of(info)
-        self._first = True  # until the step is delivered: traces must not bridge a refused one
+        if self._has_context:
+            self._context = context.following({} if terminated else self._read_info(info))
+        taken = action if type(action) in _IMMUTABLE else snapshot(action)
+        row = (
+            obs,
+            taken,
+            reward,
+            after,
+            terminated,
+            truncated,
+            rho,
+            first,
+            self._stream,
+            prob,
+            context.info,
+            self._context.info,
+        )
         is_open = lane is not None and self._in_lane == self.estimators
-        if not (
-            is_open and lane.carry(obs, reward, after, terminated, truncated, rho, first, prob)
-        ):
-            step = Transition(
-                obs, action, reward, after, terminated, truncated, rho, first, 0, prob
-            )
-            deliver(self.estimators, [step])
+        if self.estimators and not (is_open and lane.carry(row)):
+            self._first = True  # If the step is refused, traces must not bridge it.
+            deliver(self.estimators, [step_of(row)])
             if not is_open:
-                self._lane, self._in_lane = open_lane(self.estimators), dict(self.estimators)
+                self._lane = open_lane(self.estimators, self._stream)
+                self._in_lane = dict(self.estimators)
         self._first = False
-        if self._kept.maxlen:
-            taken = action if type(action) is int else snapshot(action)
-            row = obs, taken, reward, after, terminated, truncated, rho, first, 0, prob, mask
-            self._kept.append(row)
+        self._keep(row)
+        self._seen += 1
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
 
@@ -182,7 +207,10 @@ class OffPolicyEvaluationWrapper(
 
     def _begin(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
         """The info gets a placeholder, since recorders need the same keys as at a step."""
-        self._obs, self._mask = snapshot(obs), self._mask_of(info)
+        self._obs, self._context = snapshot(obs), Context(self._read_info(info))
+        self._has_masks = MASK in self._context.info
+        self._has_context = self._has_masks or self._pair.has_memory or bool(self._pair.info_keys)
+        self._pair.forget_sample()
         self._first, self._ended = True, False
         idle = snapshot(self._idle_action)
         return {
@@ -190,8 +218,36 @@ class OffPolicyEvaluationWrapper(
             "ope": {"action": idle, "behavior_prob": 1.0, "target_prob": 1.0, "rho": 1.0},
         }
 
-    def _waiting(self) -> Iterable[tuple[Any, Any]]:
-        return [(self._obs, self._mask)]
+    def _use_pair(self) -> None:
+        keys = self._pair.info_keys
+        self._read_info = info_reader(self.env, (*keys, MASK))
+        self._has_context = self._has_masks or self._pair.has_memory or bool(keys)
+
+    def _present(self) -> tuple[Any, Context]:
+        return None if self._ended else self._obs, self._context
+
+    def _claim_stream(self) -> None:
+        """Wrappers that share an agent and run side by side must not join their episodes."""
+        own = set(map(id, self.estimators.values()))
+        taken = {
+            each.open_stream
+            for each in _running
+            if each is not self and own & set(map(id, each.estimators.values()))
+        }
+        if self._stream in taken:
+            self._stream, self._lane = min(set(range(len(taken) + 1)) - taken), None
+        _running.add(self)
+
+    @property
+    def open_stream(self) -> int | None:
+        """The `stream` of this wrapper's transitions while an episode is under way, or
+        else None.
+        """
+        return None if self._obs is None or self._ended else self._stream
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_lane": None}  # it cannot be pickled, and opens again by itself
+        return {**self.__dict__, "_lane": None, "_keep": None}  # The lane opens again by itself.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._keep = self._kept.add

@@ -1,16 +1,18 @@
 """Off-policy evaluation of a vector environment."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from gymnasium.vector import VectorEnv, VectorWrapper
 from numpy.typing import ArrayLike
 
 from coptd_gym.agents.protocol import Agent
-from coptd_gym.logs.transitions import Transition
+from coptd_gym.logs.kept import step_of
 from coptd_gym.logs.vector_run import VectorRun
+from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.wrappers.live import LiveReports, checked_estimators, deliver, pair_for
+from coptd_gym.wrappers.feeding import PROBE_EVERY, deliver
+from coptd_gym.wrappers.live import LiveReports
 
 
 class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
@@ -32,7 +34,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         behavior: The policy that acts. It may be None if each step is given `behavior_prob`.
         target: The policy to judge.
         estimators: Agents by name. Their weights are shared by all streams.
-        keep: How many of the latest steps, over all streams, to keep for `log` and `report`.
+        keep: How many of the latest steps, over all streams, to keep for `estimate`, `log` and
+            `report`. By default it is 200,000, or as many as fit in 1 GiB. 0 keeps none.
 
     Raises:
         ValueError: As `OffPolicyEvaluationWrapper` does.
@@ -45,16 +48,13 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         target: PolicyLike | None = None,
         estimators: Mapping[str, Agent] | None = None,
         *,
-        keep: int = 0,
+        keep: int | None = None,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise ValueError("For a single environment, use OffPolicyEvaluationWrapper.")
         super().__init__(env)
-        self.estimators = checked_estimators(estimators)
-        self._keep_steps(keep, target)
-        self._run = VectorRun(
-            env, pair_for(env, behavior, target, only_keeps=bool(keep) and not self.estimators)
-        )
+        self._run: Any = None
+        self._begin_run(behavior, target, estimators, keep)
 
     def reset(
         self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
@@ -74,7 +74,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         Returns:
             The first observations, and the info.
         """
-        return self._run.reset(seed, options)
+        self._note_reset(seed)
+        return self._run.reset(seed, options)  # type: ignore[no-any-return]
 
     def sample_action(self) -> Any:
         """An action of the behavior for each sub-environment.
@@ -89,7 +90,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         Raises:
             ResetNeeded: Before the first reset.
         """
-        return self._run.batched(self._run.decide(None, None).action)
+        return self._run.sample()
 
     def step(
         self, actions: Any = None, behavior_prob: ArrayLike | None = None
@@ -110,15 +111,22 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         Returns:
             What the environment returns, with `ope` in the info.
         """
+        declared, self._declared = self._declared, None
+        behavior_prob = declared if behavior_prob is None else behavior_prob
+        present, context = self._present()
+        if self._seen % PROBE_EVERY < self.num_envs and present is not None:
+            self._watch.check(self.estimators, self._actor, present, context)
         (obs, rewards, terminated, truncated, info), decided, is_real, rows = self._run.step(
             actions, behavior_prob
         )
         try:
-            deliver(self.estimators, [Transition(*row[:-1]) for row in rows])
+            deliver(self.estimators, list(map(step_of, rows)) if self.estimators else [])
         except BaseException:
             self._run.mark_gap()
             raise
-        self._kept.extend(rows)
+        for row in rows:
+            self._kept.add(row)
+        self._seen += len(rows)
         ope = decided._asdict()
         if isinstance(info, list):  # from DictInfoToList
             own = (
@@ -130,5 +138,15 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
             info = {**info, "ope": ope | {f"_{key}": is_real for key in ope}, "_ope": is_real}
         return obs, rewards, terminated, truncated, info
 
-    def _waiting(self) -> Iterable[tuple[Any, Any]]:
-        return zip(self._run.obs, self._run.masks, strict=True)
+    def _use_pair(self) -> None:
+        self._run = self._run or VectorRun(self.env, self._pair)
+        self._run.pair = self._pair
+
+    def _present(self) -> tuple[Any, Context]:
+        run = self._run
+        live = int(run.ended.argmin())
+        is_waiting = run.obs is not None and not run.ended[live]
+        return run.obs[live] if is_waiting else None, run.contexts[live]
+
+    def _log_warnings(self) -> list[str]:
+        return [*super()._log_warnings(), *self._run.warnings]

@@ -201,3 +201,10 @@ def result_of(
         findings,
         best.main[1:],
     )
+
+
+def look_back_rate(rho: Array) -> float:
+    """β. Looking back multiplies the weights' variance by β² E[ρ²] a step, which must
+    stay below 1.
+    """
+    return min(0.9, float(np.sqrt(0.85 / max(np.mean(rho**2), 1))))

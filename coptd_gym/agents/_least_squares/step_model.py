@@ -83,11 +83,14 @@ def solve_all(model: StepModel, data: PreparedLog, gamma: float) -> dict[str, So
         return {"long_run": _long_run(model)}
     limit = data.time_limit
     episode, length = _discounted(model, 1.0) if limit is None else _within(model, limit)
-    return {"discounted": _discounted(model, gamma)[0], "episode": episode, "length": length}
+    sums = (
+        _discounted(model, gamma) if data.horizon is None else _within(model, data.horizon, gamma)
+    )
+    return {"discounted": sums[0], "episode": episode, "length": length}
 
 
 def _discounted(model: StepModel, gamma: float) -> list[Solution]:
-    """Of rewards, and of steps."""
+    """The discounted sums of rewards and of steps."""
     gamma = min(gamma, _ALMOST_ONE)
     solve = model.solver(gamma)
     q, visits = solve(model.rewards), solve(model.start, transposed=True)[:, None]
@@ -97,28 +100,28 @@ def _discounted(model: StepModel, gamma: float) -> list[Solution]:
     ]
 
 
-def _within(model: StepModel, limit: int) -> list[Solution]:
-    """Of rewards, and of steps, over at most `limit` steps.
+def _within(model: StepModel, limit: int, gamma: float = 1.0) -> list[Solution]:
+    """The sums of rewards and of steps, over at most `limit` steps.
 
     A long limit is cut into stages of random length with that total on average, each one solve.
     """
     stages = limit if limit <= _LONGEST_EXACT else _STAGES
     stay, spans, forwards = 1 - stages / limit, min(_SPANS, stages), model.step.T
-    solve = model.solver(stay) if stay else lambda b, transposed=False: b
+    solve = model.solver(gamma * stay) if stay else lambda b, transposed=False: b
     visits, here = np.zeros((spans, len(model.start))), model.start
     alive: list[float] = []
     while len(alive) < stages and _EXTINCT < np.abs(here).sum() < np.inf:
         here = solve(here, transposed=True)
         visits[len(alive) * spans // stages] += here
         alive.append(abs(float(here @ model.unit)))
-        here = (1 - stay) * (forwards @ here)
+        here = gamma * (1 - stay) * (forwards @ here)
     span = np.arange(len(alive)) * spans // stages
     shares = np.array(alive) / np.bincount(span, alive)[span]
     q, next_q = np.zeros((2, spans, *model.rewards.shape))
     values = np.zeros_like(model.rewards)
     for time in reversed(range(len(alive))):
         later = (1 - stay) * values
-        values = solve(model.rewards + model.step @ later)
+        values = solve(model.rewards + gamma * (model.step @ later))
         q[span[time]] += shares[time] * values
         next_q[span[time]] += shares[time] * (later + stay * values)
     used, inexact = span[-1] + 1, _STAGING_ERROR if stay else 0.0
@@ -130,7 +133,7 @@ def _within(model: StepModel, limit: int) -> list[Solution]:
             q[:used, :, k].T,
             next_q[:used, :, k].T,
             visits[:used].T,
-            1.0,
+            gamma,
             pays,
             True,
             inexact,

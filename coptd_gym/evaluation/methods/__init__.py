@@ -4,6 +4,7 @@ from coptd_gym.evaluation.methods.importance import ImportanceMethod
 from coptd_gym.evaluation.methods.interface import Method
 from coptd_gym.evaluation.methods.linear import LinearMethod
 from coptd_gym.evaluation.methods.model.method import ModelMethod
+from coptd_gym.evaluation.methods.neural import NeuralMethod
 from coptd_gym.evaluation.methods.tabular.method import TabularMethod
 
 # In the order in which method="auto" tries them.
@@ -11,5 +12,6 @@ METHODS: dict[str, type[Method]] = {
     "tabular": TabularMethod,
     "importance": ImportanceMethod,
     "model": ModelMethod,
+    "neural": NeuralMethod,
     "linear": LinearMethod,
 }

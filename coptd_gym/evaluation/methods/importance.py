@@ -150,7 +150,7 @@ class ImportanceMethod(Method):
 
     @functools.cached_property
     def _model(self) -> RewardModel | None:
-        if self.data.actions is None:
+        if self.data.actions is None or self.data.is_rich:
             return None
         model, reward = RewardModel(self.data), self.data.log.reward
         return model if np.mean((reward - model.taken) ** 2) < _HELPS * reward.var() else None

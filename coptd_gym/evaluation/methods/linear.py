@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from coptd_gym.agents._least_squares.fitting import (
     best_fit,
     count_sane,
     fit,
+    look_back_rate,
     quantities_of,
     result_of,
 )
@@ -43,6 +44,11 @@ _GAIN = 0.97
 
 class LinearMethod(Method):
     def obstacle(self, target: TargetActions) -> str | None:
+        if self.data.is_rich and self.settings.features is None:
+            return (
+                'it cannot learn from images or text. Use method="neural", or pass features= '
+                "with a few numbers that describe an observation"
+            )
         if target.rho is not None:
             return None
         return (
@@ -56,8 +62,8 @@ class LinearMethod(Method):
         # With a basis for each action, an estimated behavior enters the correction only.
         is_few = data.actions is not None and data.actions.n <= _FEW_ACTIONS
         probs = target.probs if is_few or target.behavior.is_estimated else None
-        # Looking back multiplies the weights' variance by β² E[ρ²] a step, which must stay below 1.
-        beta = min(0.9, np.sqrt(0.85 / max(np.mean(target.rho**2), 1))) * target.rho_is_plausible()
+
+        beta = look_back_rate(target.rho) * target.rho_is_plausible()
         if self.settings.features is None:
             fits = self._own_fits(target.rho, probs, beta)
         else:
@@ -72,12 +78,17 @@ class LinearMethod(Method):
     def _on_policy(self) -> dict[str, Measurement]:
         data, gamma, ones = self.data, self.settings.gamma, np.ones(self.data.steps)
         size = int(np.clip(data.steps // _STEPS_PER_WEIGHT, 2, _CENTERS // 2))
-        model = FeatureModel(data, GaussianBasis(data.scaled, data.steps, size, 2.0), ones, None)
+        basis: Any
+        if data.is_rich and self.settings.features is not None:
+            basis = GivenBasis(data, [self.settings.features], _MAX_GIVEN_WEIGHTS)
+        else:
+            basis = GaussianBasis(data.scaled, data.steps, size, 2.0)
+        model = FeatureModel(data, basis, ones, None)
         return quantities_of([fit(model, data, gamma, ones, 0.99)], data, gamma)
 
     def _given_fit(self, rho: Array, probs: Array | None, beta: float) -> Fit:
         assert self.settings.features is not None
-        basis = GivenBasis(self.data, self.settings.features, _MAX_GIVEN_WEIGHTS)
+        basis = GivenBasis(self.data, [self.settings.features], _MAX_GIVEN_WEIGHTS)
         if probs is not None and basis.size * probs.shape[1] > _MAX_GIVEN_WEIGHTS:
             probs = None
         return fit(
@@ -93,7 +104,7 @@ class LinearMethod(Method):
             basis = GaussianBasis(chosen, data.steps, max(2, int(share * centers)), width, seed)
             return fit(FeatureModel(data, basis, rho, probs), data, gamma, rho, beta)
 
-        if self.settings.is_second_opinion:
+        if self.settings.leading:
             return [fitted(points, *shape, seed) for seed, shape in enumerate(_QUICK_SHAPES)]
         entries = relevant_entries(data, rho, probs, min(gamma, 0.999))
         fits = [fitted(points[:, entries], *shape, seed) for seed, shape in enumerate(_SHAPES)]

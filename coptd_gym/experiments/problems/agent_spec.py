@@ -15,6 +15,7 @@ from coptd_gym.experiments.problems.user_code import is_reference, resolve
 AGENT_KINDS: dict[str, Any] = {
     "cop-td": agents.COPTD,
     "lscop": agents.LSCOP,
+    "deep-cop-td": agents.DeepCOPTD,
     "log-cop-td": agents.LogCOPTD,
     "etd": agents.ETD,
     "td": agents.TD,
@@ -63,7 +64,11 @@ class AgentSpec:
         kind = self.kind()
         valid = keywords_of(kind)
         if valid is not None:
-            valid = [key for key in ["features", *valid] if key != "gamma"]
+            valid = [
+                key
+                for key in ["features"] * (kind is not agents.DeepCOPTD) + valid
+                if key not in ("gamma", "target")
+            ]
             check_keys(self._where, [*self.settings, *self.grid], valid)
         for key, values in self.grid.items():
             if not isinstance(values, list) or not values or key in self.settings:
@@ -136,7 +141,12 @@ class AgentSpec:
         """
         kind, options = self.kind(), dict(self.settings if settings is None else settings)
         takes = keywords_of(kind)
-        features = problem.build_features(options.pop("features", problem.features))
+        # The first argument is the features, or for an agent that learns its own, the target.
+        first = (
+            problem.policy("target")
+            if kind is agents.DeepCOPTD
+            else problem.build_features(options.pop("features", problem.features))
+        )
         supplied = {name: getattr(problem, name) for name in ("gamma", "ratio_features", "theta0")}
         for name, value in supplied.items():
             if value is not None and (name == "gamma" if takes is None else name in takes):
@@ -155,4 +165,4 @@ class AgentSpec:
                 options["ratio"] = true_ratio(
                     env, problem.policy("behavior"), problem.policy("target")
                 )
-        return call(self._where, kind, features, **options)
+        return call(self._where, kind, first, **options)

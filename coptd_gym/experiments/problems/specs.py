@@ -15,7 +15,7 @@ from coptd_gym.experiments.problems.files import call, check_keys
 from coptd_gym.experiments.problems.user_code import is_data_file, is_reference, model_file, resolve
 from coptd_gym.features.base import Features
 from coptd_gym.policies.kinds.sb3 import SB3Policy
-from coptd_gym.policies.kinds.sb3_files import load_model, statistics_beside
+from coptd_gym.policies.kinds.sb3_files import load_model, statistics_for
 
 
 class UnreadablePolicyError(ValueError):
@@ -57,9 +57,8 @@ def build_policy(spec: Any, where: str, folder: Path) -> Any:
             raise ValueError(f"{where}: {text} is not a table that numpy.save wrote.") from error
     if is_data_file(text):
         name, greedy = model_file(text)
-        return SB3Policy(
-            load_model(folder / name), greedy, vec_normalize=statistics_beside(folder / name)
-        )
+        model = load_model(folder / name)
+        return SB3Policy(model, greedy, vec_normalize=statistics_for(model, folder / name))
     if is_reference(text):
         return resolve(text, folder)
     try:

@@ -9,6 +9,8 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import jumps
 from coptd_gym.logs.runs import Runs, stream_order
 
+NO_LIMIT = "no_limit_shown"  # The kind of a note which says that a log's cuts are no time limit.
+
 
 class Draft:
     """The caller's arrays are never written to: the first change to a column copies it.
@@ -17,6 +19,8 @@ class Draft:
         rows: Where each step stood in the log as it was given.
         unknown: The steps whose `next_obs` is only a stand-in.
         is_shifted: Whether the reader made `next_obs`, from the next row's `obs`.
+        may_find_limit: Whether cut episodes may be taken to show a time limit.
+        is_explicit: Whether the user gave `terminated` as such, and not as a `done` flag.
     """
 
     obs: Array
@@ -34,14 +38,16 @@ class Draft:
         time_limit: int | None,
         unknown: Array | None,
         is_shifted: bool,
+        is_explicit: bool,
     ) -> None:
         count = len(columns["reward"])
         self.rows = np.arange(count)
         self.unknown = np.zeros(count, bool) if unknown is None else unknown
         self.names, self.time_limit, self.is_shifted = list(columns), time_limit, is_shifted
+        self.may_find_limit = True
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.is_changed = False
+        self.is_changed, self.is_explicit = False, is_explicit
         self._own = {"next_obs"} if is_shifted else set()
         vars(self).update(columns)
         if (order := stream_order(self.stream)) is not None:

@@ -7,7 +7,8 @@ import scipy
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered
-from coptd_gym.logs.episodes.draft import Draft
+from coptd_gym._core.errors import Remark
+from coptd_gym.logs.episodes.draft import NO_LIMIT, Draft
 from coptd_gym.logs.runs import Runs, Steps, flat, is_discrete, spread_of, thinned
 
 _LEAST = 3  # cases, before a pattern is believed
@@ -17,39 +18,59 @@ _LONGEST_SCANNED = 10_000
 
 
 def mark_unmarked_timeouts(draft: Draft) -> None:
-    """The observations jump, or `first` is set, whenever an episode reaches one length."""
+    """The observations jump, or `first` is set, whenever an episode or a batch reaches
+    one length.
+    """
     runs = draft.runs
     goes_on = ~runs.ended & ~np.append(runs.new_stream[1:], True)
     breaks = goes_on & np.append(draft.first[1:], False)
     if not draft.is_shifted:
         breaks |= goes_on & draft.jumps & ~draft.unknown
-    if not (breaks.any() or (draft.is_shifted and not draft.truncated.any())):
+    is_certain = bool(breaks.any())
+    if not (is_certain or (draft.is_shifted and not draft.truncated.any())):
         return
-    begins = np.flatnonzero(runs.after_end | runs.new_stream)
-    if is_certain := bool(breaks.any()):
-        age = _ages(begins, len(goes_on))
-        limit = int(np.gcd.reduce(age[breaks]))
-        due = goes_on & (age % limit == 0)
-        # A reset can land where the step would have, so a few of those due may show no jump.
-        if (
-            limit == 1
-            or breaks.sum() < (1 if limit == draft.time_limit else _LEAST)
-            or breaks.sum() < 0.3 * due.sum()
-        ):
-            return
-        if not _resemble_resets(draft, np.flatnonzero(breaks) + 1):
-            return
+    episodes, streams = (
+        np.flatnonzero(runs.after_end | runs.new_stream),
+        np.flatnonzero(runs.new_stream),
+    )
+    for begins in (episodes, streams)[: 1 + runs.ended.any()]:
+        limit = (
+            _period_of_breaks(draft, breaks, goes_on, begins)
+            if is_certain
+            else _period_of_leaps(draft, goes_on[:_SCANNED], begins)
+        )
+        if limit:
+            break
     else:
-        if not (limit := _period_of_leaps(draft, goes_on[:_SCANNED], begins) or 0):
-            return
-        due = goes_on & (_ages(begins, len(goes_on)) % limit == 0)
+        return
+    due = goes_on & (_ages(begins, len(goes_on)) % limit == 0)
+    if not is_certain:
         draft.set("unknown", due, True)
     draft.set("truncated", due, True)
-    draft.tell(
-        f"The observations start afresh every {limit:,} steps with no end flag. That was taken to "
-        f"be a time limit, and {due.sum():,} episodes were ended there.",
-        is_certain or limit == draft.time_limit,
+    if begins is episodes:
+        draft.tell(
+            f"The observations start afresh every {limit:,} steps with no end flag. That was taken "
+            f"to be a time limit, and {due.sum():,} episodes were ended there.",
+            is_certain or limit == draft.time_limit,
+        )
+        return
+    draft.may_find_limit = False
+    note = (
+        f"The observations start afresh every {limit:,} rows with no end flag, as when a collector "
+        f"resets before each batch. {due.sum():,} episodes were taken as cut short there."
     )
+    draft.tell(Remark(note, NO_LIMIT), is_certain)
+
+
+def _period_of_breaks(draft: Draft, breaks: Array, goes_on: Array, begins: Array) -> int | None:
+    age = _ages(begins, len(goes_on))
+    limit = int(np.gcd.reduce(age[breaks]))
+    # A reset can land where the step would have, so a few of those due may show no jump.
+    needed = max(
+        1 if limit == draft.time_limit else _LEAST, 0.3 * np.sum(goes_on & (age % limit == 0))
+    )
+    is_regular = limit > 1 and breaks.sum() >= needed
+    return limit if is_regular and _resemble_resets(draft, np.flatnonzero(breaks) + 1) else None
 
 
 def _ages(begins: Array, count: int) -> Array:
@@ -156,10 +177,12 @@ def tell_timeouts_from_terminations(draft: Draft) -> None:
     draft.set("unknown", rows, draft.unknown[rows] | _stands_in(draft, rows))
     draft.set("terminated", rows, False)
     draft.set("truncated", rows, True)
-    draft.tell(
+    note = (
         f"{len(rows):,} episodes end after exactly {limit:,} steps and none lasts longer, so that "
-        "was taken to be a time limit and not a termination."
+        "was taken to be a time limit and not a termination. The discounted return runs on past "
+        f"it. To stop there, pass horizon={limit}."
     )
+    draft.tell(Remark(note, "reread_termination"), is_certain=not draft.is_explicit)
 
 
 def _stands_in(draft: Draft, rows: Array) -> bool:
@@ -168,6 +191,8 @@ def _stands_in(draft: Draft, rows: Array) -> bool:
 
 def settle_time_limit(draft: Draft) -> None:
     """Where the log's own cuts and a declared limit disagree, the log wins."""
+    if not draft.may_find_limit:
+        return
     runs, declared = draft.runs, draft.time_limit
     longest = int(runs.lengths.max())
     is_cut = (draft.truncated & ~draft.terminated)[runs.lasts] & runs.from_reset

@@ -7,8 +7,13 @@ not follow one another afterwards are refused by whoever needs their order.
 import dataclasses
 from typing import Any, TypeVar
 
+import numpy as np
+
 from coptd_gym._core.checks import Array
-from coptd_gym.logs.episodes.draft import Draft
+from coptd_gym._core.columns import numbered
+from coptd_gym._core.errors import kind_of
+from coptd_gym._core.frames import Frames
+from coptd_gym.logs.episodes.draft import NO_LIMIT, Draft
 from coptd_gym.logs.episodes.extra_rows import drop_reset_rows, drop_rows_after_ends
 from coptd_gym.logs.episodes.limits import (
     mark_unmarked_timeouts,
@@ -31,13 +36,21 @@ _RULES = (
 )
 
 
-def settled(log: Log, unknown: Array | None = None, is_shifted: bool = False) -> Log:
+def settled(
+    log: Log, unknown: Array | None = None, is_shifted: bool = False, is_explicit: bool = True
+) -> Log:
     """The log with its episodes mended, and with notes on what was done.
 
     `unknown` marks steps whose `next_obs` is missing, and `is_shifted` says that the others were
-    taken from the next row.
+    taken from the next row. `is_explicit` says that the user gave `terminated` as such.
     """
-    draft = Draft(columns_of(log), log.time_limit, unknown, is_shifted)
+    columns, frames = columns_of(log), None
+    if isinstance(log.obs, Frames):  # The rules need only know which observations are equal.
+        frames = np.concatenate([log.obs, log.next_obs])
+        codes = numbered(frames)
+        columns["obs"], columns["next_obs"] = np.split(codes, 2)
+    draft = Draft(columns, log.time_limit, unknown, is_shifted, is_explicit)
+    draft.may_find_limit = NO_LIMIT not in map(kind_of, log.notes)
     for rule in _RULES:
         rule(draft)
     if not (draft.is_changed or draft.notes):
@@ -47,4 +60,7 @@ def settled(log: Log, unknown: Array | None = None, is_shifted: bool = False) ->
         for name in ("notes", "warnings")
     }
     changes = draft.columns() if draft.is_changed else {}
+    if frames is not None and changes:
+        examples = frames[np.unique(codes, return_index=True)[1]]
+        changes |= {name: examples[changes[name]] for name in ("obs", "next_obs")}
     return dataclasses.replace(log, **changes, **remarks, time_limit=draft.time_limit)

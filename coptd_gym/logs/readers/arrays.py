@@ -1,8 +1,10 @@
 """HDF5 files and NumPy archives."""
 
 import math
+import posixpath
 import re
 import statistics
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +12,47 @@ import numpy as np
 
 from coptd_gym._core import checks, storage
 from coptd_gym._core.checks import Array
-from coptd_gym.logs.readers.names import usual_role
+from coptd_gym.logs.readers.names import may_be_used, usual_role
 from coptd_gym.logs.readers.sheet import MAX_NESTING, Sheet, frame_of
 
 
-def read_npz(path: Path) -> Sheet:
-    arrays = storage.read_arrays(
-        path, f"{path} is not an .npz file of plain arrays, or is damaged."
+def read_npz(path: Path, given: Mapping[str, Any]) -> Sheet:
+    unusable = f"{path} is not an .npz file of plain arrays, or is damaged."
+    arrays = storage.read_arrays(path, unusable, lambda name: may_be_used(name, given))
+    return sheet_of_arrays(
+        _split_trajectories(arrays) if {"indices", "acts", "obs"} <= set(arrays) else arrays
     )
-    return sheet_of_arrays(arrays)
+
+
+def _split_trajectories(arrays: dict[str, Array]) -> dict[str, Array]:
+    """The imitation library says where episodes begin, and gives each one more observation."""
+    starts = arrays["indices"]
+    pieces = {name: np.split(arrays[name], starts) for name in ("acts", "rews") if name in arrays}
+    pieces["obs"] = np.split(arrays["obs"], starts + np.arange(1, len(starts) + 1))
+    pieces["terminated"] = list(
+        np.asarray(arrays.get("terminal", np.ones(len(starts) + 1, bool)))[:, None]
+    )
+    episodes = [dict(zip(pieces, each, strict=True)) for each in zip(*pieces.values(), strict=True)]
+    return _joined(
+        {
+            number: each | {"terminated": each["terminated"].reshape(())}
+            for number, each in enumerate(episodes)
+        }
+    )
 
 
 def read_hdf5(path: Path) -> Sheet:
     h5py = checks.import_extra("h5py", "hdf5")
     datasets: dict[str, Any] = {}
+    notes: list[str] = []
 
-    def note(name: str, item: Any) -> None:  # h5py visits no links, so none leads to another file
+    def note(name: str, link: Any) -> None:
+        if _leads_outside(h5py, file, name, link):
+            notes.append(f"{name} is a link to another file, or to nothing, and was not read.")
+            return
+        item = file[name]
+        if isinstance(link, h5py.SoftLink) and isinstance(item, h5py.Group) and name.count("/") < 2:
+            item.visititems_links(lambda inner, each: note(f"{name}/{inner}", each))
         if isinstance(item, h5py.Dataset) and item.shape is not None:
             if name.count("/") >= MAX_NESTING or item.external or item.is_virtual:
                 raise ValueError(f"{path}: {name} is nested too deep, or lies in another file.")
@@ -33,7 +60,7 @@ def read_hdf5(path: Path) -> Sheet:
 
     try:
         with h5py.File(path, "r") as file:
-            file.visititems(note)
+            file.visititems_links(note)
             sizes = (math.prod(each.shape) * each.dtype.itemsize for each in datasets.values())
             storage.check_unpacked_size(path, sum(sizes))
             arrays = {
@@ -47,27 +74,51 @@ def read_hdf5(path: Path) -> Sheet:
         raise
     except OSError as error:
         raise ValueError(f"{path} is not an HDF5 file, or is damaged: {error}") from error
-    return sheet_of_arrays(_joined_episodes(arrays) or arrays)
+    sheet = sheet_of_arrays(_joined_episodes(arrays) or arrays)
+    for each in notes:
+        sheet.warn(each)
+    return sheet
+
+
+def _leads_outside(h5py: Any, file: Any, name: str, link: Any, hops: int = 0) -> bool:
+    """Each step of a soft link's path is looked at, so that no other file is ever opened."""
+    if not isinstance(link, h5py.SoftLink):
+        return not isinstance(link, h5py.HardLink)
+    parts = (
+        posixpath.normpath(posixpath.join("/", posixpath.dirname(name), link.path))
+        .strip("/")
+        .split("/")
+    )
+    paths = ("/".join(parts[: i + 1]) for i in range(len(parts)))
+    return hops > MAX_NESTING or any(
+        _leads_outside(h5py, file, each, file.get(each, getlink=True), hops + 1) for each in paths
+    )
 
 
 def _joined_episodes(arrays: dict[str, Array]) -> dict[str, Array]:
     """Minari writes `episode_3/rewards`, and d3rlpy `rewards_3`."""
     episodes: dict[int, dict[str, Array]] = {}
     pattern = (
-        r"(?P<name>.+)_(?P<number>\d+)"
+        r"(?P<name>.+?)_(?P<number>\d+)(?P<part>_\d+)?"
         if "num_episodes" in arrays
-        else r"episode_(?P<number>\d+)/(?P<name>.+)"
+        else r"episode_(?P<number>\d+)/(?P<name>.+)(?P<part>)"
     )
     for key, array in arrays.items():
         if found := re.fullmatch(pattern, key):
-            episodes.setdefault(int(found["number"]), {})[found["name"]] = array
+            episodes.setdefault(int(found["number"]), {})[found["name"] + (found["part"] or "")] = (
+                array
+            )
+    return _joined(episodes)
+
+
+def _joined(episodes: dict[int, dict[str, Array]]) -> dict[str, Array]:
     parts = [_episode(number, episodes[number]) for number in sorted(episodes)]
     shared = [name for name in (parts[0] if parts else ()) if all(name in each for each in parts)]
     return {name: np.concatenate([each[name] for each in parts]) for name in shared}
 
 
 def _episode(number: int, arrays: dict[str, Array]) -> dict[str, Array]:
-    steps = len(arrays.get("rewards", ()))
+    steps = len(arrays.get("rewards", arrays.get("acts", ())))
     columns = _one_row_a_step(arrays, steps) | {"episode": np.full(steps, number)}
     if "terminated" in arrays and not arrays["terminated"].ndim:
         is_last, ends = np.arange(steps) == steps - 1, bool(arrays["terminated"])
@@ -82,6 +133,8 @@ def _one_row_a_step(arrays: dict[str, Array], steps: int) -> dict[str, Array]:
         head, rows = name.partition("/")[0], len(array) if array.ndim else None
         if rows == steps + 1 and usual_role(head) == "obs":
             columns |= {name: array[:-1], f"next_{name}": array[1:]}
+        elif rows == steps + 1 and usual_role(name) == "action_mask":
+            columns |= {"action_mask": array[:-1], "next_action_mask": array[1:]}
         elif rows == steps + 1 and head == "infos":
             columns[name] = array[1:]
         elif rows == steps or (rows is not None and usual_role(name)):

@@ -1,10 +1,8 @@
 """What a column's cells mean: numbers, vectors, flags, names or an order."""
 
-import contextlib
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,13 +14,11 @@ from coptd_gym.logs.readers.sheet import SAMPLE_ROWS, Sheet
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?", "-", "–", "—", "."]
 _TRUE = ["true", "t", "yes", "y", "wahr", "vrai", "verdadero"]
 _FALSE = ["false", "f", "no", "n", "falsch", "faux", "falso"]
-_GROUPED = r"^[-+]?[1-9]\d{0,2}(SEPARATOR\d{3})+"
+_IN_BRACKETS = r"^\(\s*(\d[\d.,]*%?)\s*\)$"  # Accountants write a loss so.
 _FEW_LABELS = 20
-_DATES = ("%d{0}%m{0}{1}{2}", "%m{0}%d{0}{1}{2}")
-_TIMES = ("", " %H:%M", " %H:%M:%S%.f", " %I:%M %p", " %I:%M:%S %p")
 
 
-def _text(column: pl.Series) -> pl.Series:
+def trimmed(column: pl.Series) -> pl.Series:
     """Trimmed, and null where empty."""
     text = column.cast(pl.String).str.strip_chars().str.strip_chars('"').str.strip_chars()
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
@@ -30,7 +26,7 @@ def _text(column: pl.Series) -> pl.Series:
     return text.set(text == "", None)
 
 
-def _blanked(text: pl.Series, more: tuple[str, ...] = ()) -> pl.Series:
+def blanked(text: pl.Series, more: tuple[str, ...] = ()) -> pl.Series:
     return text.set(text.str.to_lowercase().is_in([*_MISSING, *more]).fill_null(False), None)
 
 
@@ -43,33 +39,60 @@ def _once_per_spelling(read: Callable[[Sheet, str], Array], sheet: Sheet, name: 
     return read(cells, name).take(places, axis=0)
 
 
-def _parsed(sheet: Sheet, name: str, text: pl.Series) -> pl.Series:
-    """Null where a cell is no number."""
+def parsed(sheet: Sheet, name: str, text: pl.Series) -> pl.Series:
+    """Null where a cell is no number. The marks in a number are decided from this column alone."""
     plain = text.cast(pl.Float64, strict=False)
-    if not sheet.decimal_comma and plain.null_count() == text.null_count():
+    if plain.null_count() == text.null_count() and not _may_group_with_points(sheet):
         return plain
     text = text.str.replace_all("−", "-").str.replace_all(r"(\d)[\s'’](\d{3})", "${1}${2}")
-    grouped = _GROUPED.replace("SEPARATOR", ",")
-    if (
-        sheet.decimal_comma
-        or (text.str.contains(r"^[-+]?[\d.]*,\d+$") & ~text.str.contains(grouped + "$")).any()
-    ):
-        has_dots = text.str.contains(_GROUPED.replace("SEPARATOR", r"\.") + r"(,\d*)?$")
-        if not (text.str.contains(".", literal=True) & ~has_dots).any():
-            text = text.str.replace_all(".", "", literal=True)
-        text = text.str.replace(",", ".", literal=True)
-    elif (has_commas := text.str.contains(grouped + r"(\.\d*)?$").fill_null(False)).any():
-        if not text.str.contains(r"\.\d|,\d{3},").any():
-            row = has_commas.arg_max()
-            raise sheet.fault(
-                name,
-                row,
-                f"in {text[row or 0]!r} the comma may mark decimals or thousands. Write the "
-                "numbers with a decimal point and no thousands separator.",
+    text = text.str.replace(_IN_BRACKETS, "-${1}")
+    is_share = text.str.ends_with("%").fill_null(False)
+    text = text.str.strip_suffix("%").str.strip_chars()
+    mark = sheet.decimal_mark or _decimal_mark(sheet, name, text)
+    other = "." if mark == "," else ","
+    is_grouped = text.str.contains(_grouped(other) + rf"([{mark}]\d*)?$").fill_null(False)
+    is_odd = text.str.contains(other, literal=True).fill_null(False) & ~is_grouped
+    text = text.str.replace_all(other, "", literal=True).str.replace(mark, ".", literal=True)
+    number = text.cast(pl.Float64, strict=False).set(is_odd, None)
+    return number.zip_with(~is_share, number / 100)
+
+
+def _may_group_with_points(sheet: Sheet) -> bool:
+    return sheet.decimal_mark == "," or (sheet.separator == ";" and sheet.decimal_mark is None)
+
+
+def _grouped(mark: str) -> str:
+    return rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+"
+
+
+def _decimal_mark(sheet: Sheet, name: str, text: pl.Series) -> str:
+    """A mark parts decimals if it stands where no thousands separator could, or after the other."""
+    numbers = text.filter(text.str.contains(r"^[-+]?[\d.,]*\d([eE][-+]?\d+)?$").fill_null(False))
+    votes = {}
+    for mark, other in (".,", ",."):
+        is_last = numbers.str.contains(rf"^[^{mark}]*[{mark}][^.,]+$")
+        twice = numbers.str.contains(_grouped(other) + rf"[{other}]\d{{3}}$")
+        votes[mark] = int((twice | (is_last & ~numbers.str.contains(_grouped(mark) + "$"))).sum())
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    # What is left looks like 1,250 or 1.250, if it has a mark at all.
+    for mark in ",.":
+        has_mark = text.str.contains(_grouped(mark) + "$").fill_null(False)
+        if not has_mark.any() or (mark == "." and sheet.separator != ";"):
+            continue
+        if sheet.separator == ";" and has_mark.sum() == len(numbers):
+            sheet.notes.append(
+                f"In column {name!r}, {mark!r} was taken to mark decimals. If not, give decimal=."
             )
-        text = text.zip_with(~has_commas, text.str.replace_all(",", ""))
-    number = text.str.strip_suffix("%").str.strip_chars().cast(pl.Float64, strict=False)
-    return number.zip_with(~text.str.ends_with("%").fill_null(False), number / 100)
+            return mark
+        row = has_mark.arg_max() or 0
+        raise sheet.fault(
+            name,
+            row,
+            f"in {text[row]!r} the {'comma' if mark == ',' else 'point'} may mark decimals or "
+            'thousands. Say which mark parts decimals, as decimal="." or decimal=",".',
+        )
+    return "."
 
 
 def _truths(text: pl.Series) -> pl.Series:
@@ -81,6 +104,8 @@ def numbers(sheet: Sheet, name: str) -> Array:
     """A number or a vector for each row. NaN marks one that is missing."""
     column = sheet.frame[name]
     if is_text(column):
+        if (plain := _plain_numbers(sheet, column)) is not None:
+            return plain
         return _once_per_spelling(_written_numbers, sheet, name)
     if isinstance(column.dtype, pl.List):
         return _stacked(sheet, name, column)
@@ -94,10 +119,12 @@ def numbers(sheet: Sheet, name: str) -> Array:
 
 
 def _written_numbers(sheet: Sheet, name: str) -> Array:
-    text = _blanked(_text(sheet.frame[name]), ("none",))
+    text = blanked(trimmed(sheet.frame[name]), ("none",))
     if _holds_vectors(text):
         return _vectors(sheet, name, text)
-    column = _parsed(sheet, name, text)
+    if not (whole := text.cast(pl.Int64, strict=False)).null_count():
+        return whole.to_numpy()
+    column = parsed(sheet, name, text)
     if column.null_count() > text.null_count():
         column = column.fill_null(_truths(text))
     if (odd := column.is_null() & text.is_not_null()).any():
@@ -110,20 +137,47 @@ def _is_whole(values: Array) -> bool:
     return bool(np.all(np.abs(values) < 2**53) and not (values % 1).any())
 
 
+def _plain_numbers(sheet: Sheet, column: pl.Series) -> Array | None:
+    """The quick way, for text in which every cell is a number as a program writes it."""
+    if column.dtype != pl.String or column.head(20).cast(pl.Float64, strict=False).null_count():
+        return None
+    for kind in (pl.Int64, pl.Float64)[: 2 - _may_group_with_points(sheet)]:
+        if column.head(20).cast(kind, strict=False).null_count():
+            continue
+        if not (found := column.cast(kind, strict=False)).null_count():
+            values = found.to_numpy()
+            if not max(values.max(), -float(values.min())) < 1e15:
+                return None
+            return values.astype(np.int64) if kind == pl.Float64 and _is_whole(values) else values
+    return None
+
+
+def is_blank(sheet: Sheet, name: str) -> Array:
+    """Whether each cell is empty, or marks a missing value."""
+    column = sheet.frame[name]
+    if is_text(column):
+        return _once_per_spelling(
+            lambda cells, _: blanked(trimmed(cells.frame[name])).is_null().to_numpy(), sheet, name
+        )
+    return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
+
+
 def _holds_vectors(text: pl.Series) -> bool:
-    return bool(
-        text.drop_nulls()
-        .head(1)
-        .str.contains(r"^(array|tensor)?[\[(]+\s*(np\.\w+\()?[-+−.\dTF]")
-        .any()
-    )
+    cells = text.drop_nulls()
+    if not cells.head(1).str.contains(r"^(array|tensor)?[\[(]+\s*(np\.\w+\()?[-+−.\dTF]").any():
+        return False
+    is_loss = cells.str.contains(_IN_BRACKETS)
+    is_pair = is_loss.all() and cells.str.contains(",", literal=True).all()
+    return bool(is_pair or (cells.str.contains(r"[\[(]") & ~is_loss).any())
 
 
 def _vectors(sheet: Sheet, name: str, text: pl.Series) -> Array:
     bare = text.str.replace_all(r"dtype=[\w.]+|np\.\w+|array|tensor", "").str.replace_all("−", "-")
     bare = bare.str.replace_all("True", "1").str.replace_all("False", "0")
     # A comma between digits marks decimals only where something else parts the entries.
-    if sheet.decimal_comma and bare.str.contains(r"\d(,\d+)?[ ;]+-?\d|, ").any():
+    if (sheet.decimal_mark == "," or sheet.separator == ";") and bare.str.contains(
+        r"\d,\d+,?[ ;]+-?\d"
+    ).any():
         bare = bare.str.replace_all(r"(\d),(\d)", "${1}.${2}")
     parts = bare.str.extract_all(r"[^\s,;\[\]()]+")
     entries = parts.list.eval(pl.element().cast(pl.Float64, strict=False))
@@ -199,18 +253,24 @@ def labels_in(sheet: Sheet, names: list[str]) -> Labels | None:
     """The names that these columns share, or None if they hold numbers."""
     if not is_text(sheet.frame[names[0]]):
         return None
-    if _holds_vectors(_blanked(_text(sheet.frame[names[0]].head(SAMPLE_ROWS)))):
+    top = sheet.frame[names[0]].head(SAMPLE_ROWS)
+    if (
+        _holds_vectors(blanked(trimmed(top)))
+        or _plain_numbers(sheet, sheet.frame[names[0]]) is not None
+    ):
         return None
     first, places = sheet.distinct(names[0])
-    spelled = _text(first.frame[names[0]])
-    others = [_text(sheet.frame[name].unique()) for name in names[1:]]
+    spelled = trimmed(first.frame[names[0]])
+    others = [trimmed(sheet.frame[name].unique()) for name in names[1:]]
     text = pl.concat([spelled, *others]).unique().drop_nulls()
-    named = _blanked(text).drop_nulls()
+    named = blanked(text).drop_nulls()
     if not len(named) or named.str.to_lowercase().is_in(["true", "false"]).all():
         return None
-    cells = _blanked(spelled)
-    numeric = _parsed(first, names[0], cells)
-    if (
+    cells = blanked(spelled)
+    numeric = parsed(first, names[0], cells)
+    # Codes of so many digits would merge as floats, so they stay names.
+    has_codes = named.str.contains(r"^\d+$").all() and named.str.len_bytes().max() > 15  # type: ignore[operator]
+    if not has_codes and (
         numeric.null_count() == cells.null_count()
         or numeric.drop_nulls().n_unique() > _FEW_LABELS
         or numeric.is_not_null().to_numpy()[places].mean() > 0.98
@@ -222,6 +282,11 @@ def labels_in(sheet: Sheet, names: list[str]) -> Labels | None:
             "If it is an id, leave it out; if it is packed or pickled, write it as numbers."
         )
     found = sorted(text.to_list())
+    if marks := sorted(set(found) - set(named.to_list())):
+        sheet.warn(
+            f"In column {names[0]!r}, {marks[0]!r} was taken as a name like any other. If it marks "
+            "a missing value, fill it in or drop its episode."
+        )
     spellings: dict[str, str] = {}
     for label in found:
         if (other := spellings.setdefault(_gist(label), label)) != label and len(label) > 1:
@@ -244,65 +309,40 @@ def coded(sheet: Sheet, name: str, labels: Labels) -> Array:
     """Each cell's number among the labels, or NaN if it is empty."""
     cells, places = sheet.distinct(name)
     known = pl.Enum(list(map(str, labels.labels)))
-    return _text(cells.frame[name]).cast(known).to_physical().cast(pl.Int64).to_numpy()[places]
+    return trimmed(cells.frame[name]).cast(known).to_physical().cast(pl.Int64).to_numpy()[places]
 
 
 def identities(sheet: Sheet, name: str) -> Array:
     """Numbers that are equal where the cells are, and sort as they do."""
     column = sheet.frame[name]
     if is_text(column):
+        whole = column.cast(pl.String).cast(pl.Int64, strict=False)
+        if not (whole.null_count() or column.cast(pl.String).str.contains(r"^[-+]|^0.").any()):
+            return whole.to_numpy()
         return complete(sheet, name, _once_per_spelling(_written_identities, sheet, name))
+    if (
+        column.dtype.is_float()
+        and (column.abs() >= (2**53 if column.dtype == pl.Float64 else 2**24)).any()
+    ):
+        raise ValueError(
+            f"Column {name!r} holds ids as floats so large that different ones may have merged. "
+            "Read them as text or as whole numbers."
+        )
     return complete(
-        sheet, name, (column if column.dtype.is_numeric() else column.rank("dense")).to_numpy()
+        sheet,
+        name,
+        (
+            column
+            if column.dtype.is_numeric() and column.dtype not in (pl.Decimal, pl.Int128)
+            else column.rank("dense")
+        ).to_numpy(),
     )
 
 
 def _written_identities(sheet: Sheet, name: str) -> Array:
-    text = _text(sheet.frame[name])
-    whole = text.cast(pl.Int64, strict=False)
-    is_plain = not whole.null_count() and whole.n_unique() == text.n_unique()
-    return (whole if is_plain else text.rank("dense")).to_numpy()
-
-
-def positions(sheet: Sheet, name: str) -> list[Array]:
-    """Numbers that sort as the steps or dates do: one array for each way to read them."""
-    column = sheet.frame[name]
-    if column.dtype.is_temporal():
-        return [complete(sheet, name, column.to_physical().cast(pl.Float64).to_numpy())]
-    if not is_text(column):
-        return [one_number(sheet, name)]
-    cells, places = sheet.distinct(name)
-    text = _blanked(_text(cells.frame[name]))
-    complete(sheet, name, np.where(text.is_null().to_numpy(), np.nan, 0)[places])
-    if not _parsed(cells, name, text).null_count():
-        return [one_number(sheet, name)]
-    if dates := _dates(text):
-        return [each[places] for each in dates]
-    if text.str.replace(r"\d+", "#").n_unique() == 1 and text.str.contains(r"\d").all():
-        return [text.str.extract(r"(\d+)").cast(pl.Int64).to_numpy()[places]]  # such as "visit 10"
-    shapes = text.str.replace_all(r"\d+", "#")
-    row = (shapes != shapes[0]).arg_max() or 0
-    raise cells.fault(
-        name, row, f"cannot order {text[row]!r:.60}. Give numbers, or dates such as 2025-01-31."
-    )
-
-
-def _dates(text: pl.Series) -> list[Array]:
-    formats: list[Any] = (
-        [None]
-        if re.match(r"\d{4}\D", text[0])
-        else ["%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%d %B %Y"]
-    )
-    if found := re.match(r"\d{1,2}([./-])\d{1,2}\1(\d+)", text[0]):
-        year = "%Y" if len(found[2]) == 4 else "%y"
-        formats = [date.format(found[1], year, time) for date in _DATES for time in _TIMES]
-    readings = []
-    for each in formats:
-        with contextlib.suppress(pl.exceptions.PolarsError):
-            readings.append(
-                text.str.to_datetime(each, time_zone="UTC")
-                .to_physical()
-                .cast(pl.Float64)
-                .to_numpy()
-            )
-    return readings
+    text = trimmed(sheet.frame[name])
+    for kind in (pl.Int64, pl.Float64):  # As numbers they sort better, if none merge.
+        plain = text.cast(kind, strict=False)
+        if not plain.null_count() and plain.n_unique() == text.n_unique():
+            return plain.to_numpy()
+    return text.rank("dense").to_numpy()

@@ -7,67 +7,40 @@ import io
 import itertools
 import re
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import polars as pl
 
-from coptd_gym._core.text_files import decoded, decoded_by_guess
 from coptd_gym.logs.readers.sheet import Sheet
+from coptd_gym.logs.readers.text import SAMPLE_BYTES, as_utf8, has_odd_line_ends, is_compressed
 
 _SEPARATORS = "\t;,|"
-_SAMPLE_BYTES, HEADER_ROWS = 2**20, 200
-_DECIMAL_COMMA = re.compile(
-    r"[-−+]?(0,\d+|\d+,(\d{1,2}|\d{4,})([eE][-+]?\d+)?|\d{1,3}(\.\d{3})+,\d+)"
-)
-
-
-def as_utf8(path: Path, notes: list[str]) -> bytes:
-    data = path.read_bytes()
-    if not data.isascii() or b"\0" in data[:2]:
-        try:
-            data = decoded(data).encode()
-        except UnicodeDecodeError as error:
-            lenient = data.decode(errors="replace")
-            broken = lenient.count("\ufffd")
-            if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * broken:
-                row = data.count(b"\n", 0, error.start) + 1
-                raise ValueError(
-                    f"{path}, row {row}: a byte is not UTF-8, as the rest is. Retype that row."
-                ) from None
-            text, encoding = decoded_by_guess(data)
-            data = text.encode()
-            notes.append(
-                f"{path.name} is not UTF-8, and was read as {encoding}. If names look wrong, "
-                "save it as UTF-8."
-            )
-    if b"\0" in data[:_SAMPLE_BYTES]:
-        raise ValueError(f"{path} is not text. Give it the suffix of its format, such as .parquet.")
-    if _has_odd_line_ends(data[:_SAMPLE_BYTES]):
-        data = re.sub(b"\r+\n?", b"\n", data)
-    return data.rstrip(b"\x1a") if data.endswith(b"\x1a") else data
+HEADER_ROWS = 200
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?")
+_MEASURED = re.compile(r"-?\d{1,6}\.\d{6,}([eE][-+]?\d+)?")
 
 
 def read_delimited(path: Path) -> Sheet:
     notes: list[str] = []
     with path.open("rb", buffering=0) as file:
-        source = file if _is_plain(file) else io.BytesIO(as_utf8(path, notes))
+        source = (
+            file
+            if not is_compressed(path) and _is_plain(file)
+            else io.BytesIO(as_utf8(path, notes))
+        )
         sheet = _sheet_in(path, source)
-    sheet.notes = notes
+    sheet.notes += notes
     return without_empty_rows(sheet)
 
 
 def _is_plain(file: BinaryIO) -> bool:
     """Whether `as_utf8` would change nothing. Polars then reads the file without a copy of it."""
-    head = file.read(_SAMPLE_BYTES)
-    if b"\0" in head or _has_odd_line_ends(head):
+    head = file.read(SAMPLE_BYTES)
+    if b"\0" in head or has_odd_line_ends(head):
         return False
-    pieces = itertools.chain([head], iter(lambda: file.read(_SAMPLE_BYTES), b""))
+    pieces = itertools.chain([head], iter(lambda: file.read(SAMPLE_BYTES), b""))
     return all(piece.isascii() and not piece.endswith(b"\x1a") for piece in pieces)
-
-
-def _has_odd_line_ends(head: bytes) -> bool:
-    return b"\r\r\n" in head or (b"\r" in head and b"\n" not in head)
 
 
 def _from(source: BinaryIO, offset: int) -> BinaryIO:
@@ -76,65 +49,70 @@ def _from(source: BinaryIO, offset: int) -> BinaryIO:
 
 
 def _sheet_in(path: Path, source: BinaryIO) -> Sheet:
-    lines = _from(source, 0).read(_SAMPLE_BYTES).decode(errors="ignore").split("\n")[:HEADER_ROWS]
-    separator, rows = max(
-        ((each, _parsed(lines, each)) for each in _SEPARATORS), key=lambda pair: _fitness(pair[1])
-    )
+    lines = _from(source, 0).read(SAMPLE_BYTES).decode(errors="ignore").split("\n")[:HEADER_ROWS]
+    shown = _with_numpy_header(lines)
+    candidates = [(each, _parsed(shown, each)) for each in _SEPARATORS]
+    separator, rows = max(candidates, key=lambda pair: _fitness(pair[1]))
+    if not _fitness(rows):
+        separator, rows = " ", _parsed([line.strip() for line in shown], " ")
     top = header_row(path, [cells for _, cells in rows])
     header_line, header = rows[top]
     offset = sum(len(line.encode()) + 1 for line in lines[:header_line])
-    below = [cells for _, cells in rows[top + 1 :]]
-    has_commas = any(_DECIMAL_COMMA.fullmatch(cell.strip()) for cells in below for cell in cells)
-    names = column_names(path, header)
-    if not _from(source, offset).read(_SAMPLE_BYTES).strip():
+    names, repeated = column_names(path, header)
+    if not _from(source, offset).read(SAMPLE_BYTES).strip():
         raise ValueError(f"{path} has a header and no rows. Give at least one step.")
-    options: dict[str, Any] = {
-        "separator": separator,
-        "has_header": False,
-        "skip_lines": header_line,
-    }
-    # Columns that look like numbers are read as such. Text takes longer, but never fails.
-    guessed = {
-        name: _kind([cells[i] for cells in below[:-1] if i < len(cells)])
-        for i, name in enumerate(names)
-    }
+    below = [cells for _, cells in rows[top + 1 : -1]]
+    # Cells stay text until their column's role is known. Measurements with many decimals are the
+    # exception, since they are slow to convert later and can be nothing else.
     as_text = dict.fromkeys(names, pl.String)
-    for schema in (
-        [as_text]
-        if has_commas
-        else [
-            guessed,
-            {name: pl.Float64 if kind == pl.Int64 else kind for name, kind in guessed.items()},
-            as_text,
-        ]
-    ):
-        try:
-            frame = pl.read_csv(_from(source, 0), schema=schema, **options)
+    measured = {
+        name: pl.Float64
+        for i, name in enumerate(names)
+        if sum(bool(_MEASURED.fullmatch(cells[i])) for cells in below if i < len(cells))
+        > max(10, len(below) / 2)
+    }
+    frame = None
+    for schema in [] if separator == " " else [as_text | measured] + [as_text] * bool(measured):
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            frame = pl.read_csv(
+                _from(source, 0),
+                schema=schema,
+                separator=separator,
+                has_header=False,
+                skip_lines=header_line,
+            )
             break
-        except pl.exceptions.PolarsError as error:
-            if schema is as_text:
-                frame = _ragged(
-                    path, _from(source, offset).read(), separator, names, header_line, error
-                )
-    # True and false count as 1 and 0, as they do when read as text.
-    sheet = Sheet.of(frame.cast({pl.Boolean: pl.Int64}), header_line + 1)
-    sheet.decimal_comma = has_commas
+    if frame is None:
+        frame = _ragged(path, _from(source, offset).read(), separator, names, header_line)
+    sheet = Sheet.of(frame, header_line + 1)
+    sheet.separator, sheet.repeated = separator, repeated
+    _check_quotes(path, sheet)
     return sheet
 
 
-def _kind(cells: list[str]) -> Any:
-    filled = [cell for cell in cells if cell]
-    if filled and all(re.fullmatch(r"-?(0|[1-9]\d*)", cell) for cell in filled):
-        return pl.Int64
-    if filled and all(cell.lower() in ("true", "false") for cell in filled):
-        return pl.Boolean
-    is_number = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?").fullmatch
-    return pl.Float64 if filled and all(map(is_number, filled)) else pl.String
+def _with_numpy_header(lines: list[str]) -> list[str]:
+    """`numpy.savetxt` writes its header as the last comment before rows of numbers."""
+    first = next((i for i, line in enumerate(lines) if not line.startswith("#")), 0)
+    if not first or not all(map(_NUMBER.fullmatch, re.split(r"[\s,;|]+", lines[first].strip()))):
+        return lines
+    return [*lines[: first - 1], lines[first - 1].lstrip("# "), *lines[first:]]
 
 
-def _ragged(
-    path: Path, body: bytes, separator: str, names: list[str], above: int, error: Exception
-) -> pl.DataFrame:
+def _check_quotes(path: Path, sheet: Sheet) -> None:
+    """A cell may run over several lines, but not over lines that look like rows of the table."""
+    mark = re.escape(sheet.separator or "").replace("\\\t", "\t").replace("\\ ", " ")
+    row_like = rf"\n([^\n{mark}]*{mark}){{{min(sheet.frame.width - 1, 50)}}}"
+    for column in (each for each in sheet.frame if each.dtype == pl.String):
+        is_long = (column.str.len_bytes().max() or 0) >= min(sheet.frame.width, 50)  # type: ignore[operator]
+        if is_long and (swallows := column.str.contains(row_like)).any():
+            raise ValueError(
+                f"{path}, row {sheet.rows[swallows.arg_max()]}: a quote in column {column.name!r} "
+                f"is not closed, and swallows the rows after it. Remove it, or write it as two "
+                f"quotes inside a quoted cell."
+            )
+
+
+def _ragged(path: Path, body: bytes, separator: str, names: list[str], above: int) -> pl.DataFrame:
     """Rows may lack empty cells at their end, or have more. Any other difference shifts values."""
     reader = csv.reader(
         io.StringIO(body.decode(), newline=""), delimiter=separator, skipinitialspace=True
@@ -148,9 +126,10 @@ def _ragged(
                     f"header has {len(names)}. Put quotes around a cell that holds {separator!r}."
                 )
             rows.append(cells)
-    except csv.Error:
+    except csv.Error as error:
         raise ValueError(
-            f"{path}, row {above + reader.line_num}, is not valid CSV: {error}"
+            f"{path}, row {above + reader.line_num}, is not valid CSV ({error}). Look for a quote "
+            "that is not closed."
         ) from error
     return text_frame(names, rows)
 
@@ -188,22 +167,27 @@ def header_row(path: Path, rows: list[list[str]]) -> int:
     raise ValueError(f"{path} holds no table. It needs a header and rows of several columns.")
 
 
-def column_names(path: Path, header: list[str]) -> list[str]:
+def column_names(path: Path, header: list[str]) -> tuple[list[str], set[str]]:
+    """A distinct name for each column, and the names that the header has more than once."""
     names = [cell.strip() or f"column {place}" for place, cell in enumerate(header, 1)]
-    if sum(_kind([name]) == pl.Float64 for name in names) or all(
-        _kind([name]) != pl.String for name in names
-    ):
+    numbers = [
+        name for name in names if _NUMBER.fullmatch(name) or name.lower() in ("true", "false")
+    ]
+    if len(numbers) == len(names) or any("." in name for name in numbers):
         raise ValueError(
             f"{path} has no header: its first row is {header!r:.80}. Name the columns."
         )
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise ValueError(f"{path} has several columns named {repeated[0]!r}. Rename all but one.")
-    return names
+    first: dict[str, int] = {}
+    distinct = [
+        name if first.setdefault(name, place) == place else f"column {place} ({name})"
+        for place, name in enumerate(names, 1)
+    ]
+    return distinct, {name for name, count in collections.Counter(names).items() if count > 1}
 
 
 def without_empty_rows(sheet: Sheet) -> Sheet:
     frame = sheet.frame
-    if any(each.dtype != pl.String and not each.null_count() for each in frame):
+    if any(_is_filled(each) for each in frame):
         return sheet
     texts = [pl.nth(i).cast(pl.String).str.strip_chars().fill_null("") for i in range(frame.width)]
     is_empty = pl.all_horizontal(text == "" for text in texts)
@@ -212,3 +196,12 @@ def without_empty_rows(sheet: Sheet) -> Sheet:
     )
     sheet.take(np.flatnonzero(~frame.select(is_empty | is_header).to_series().to_numpy()))
     return sheet
+
+
+def _is_filled(column: pl.Series) -> bool:
+    """Whether it has a number in every row, so that no row is empty or a repeated header."""
+    if column.null_count() or column.dtype != pl.String:
+        return not column.null_count()
+    return not any(
+        each.cast(pl.Float64, strict=False).null_count() for each in (column.head(20), column)
+    )

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from coptd_gym._core import checks
-from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import flattened
+from coptd_gym._core.frames import Frames, is_rich
+from coptd_gym._core.observations import Space, any_example, flattened
 from coptd_gym.logs.transitions import Transitions
+from coptd_gym.policies.contexts import MASK
 
 
 class MinariDataset(Protocol):
@@ -36,7 +37,12 @@ def from_minari(dataset: MinariDataset | str) -> Transitions:
     minari = checks.import_extra("minari", "minari")
     data: Any = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     limit = getattr(data.spec.env_spec, "max_episode_steps", None)
-    episodes = [_columns(episode) for episode in data.iterate_episodes() if len(episode.rewards)]
+    pool: dict[bytes, bytes] = {}
+    episodes = [
+        _columns(episode, data.observation_space, pool)
+        for episode in data.iterate_episodes()
+        if len(episode.rewards)
+    ]
     if not episodes:
         raise ValueError("The Minari dataset is empty. Give at least one episode.")
     # Minari also flags the last episode, which was cut only because the collection stopped.
@@ -46,6 +52,8 @@ def from_minari(dataset: MinariDataset | str) -> Transitions:
     )
     names = set.intersection(*map(set, episodes))
     columns: Any = {name: np.concatenate([each[name] for each in episodes]) for name in names}
+    for name in {"info", "next_info"} & names:
+        columns[name] = {MASK: columns[name]}
     spaces = {"observation_space": data.observation_space, "action_space": data.action_space}
     return Transitions(**columns, **spaces, time_limit=limit)
 
@@ -56,8 +64,22 @@ def is_local_dataset(name: str) -> bool:
     return Path(root, name, "data").is_dir()
 
 
-def _columns(episode: Any) -> dict[str, Array]:
-    observations, steps = flattened(episode.observations), len(episode.rewards)
+def _unbatched(batch: Any) -> list[Any]:
+    """Each observation, from a tuple or dict with a column for each part."""
+    if isinstance(batch, dict):
+        return [dict(zip(batch, each, strict=True)) for each in _unbatched(tuple(batch.values()))]
+    if isinstance(batch, tuple):
+        return list(zip(*(_unbatched(part) for part in batch), strict=True))
+    return [each.decode() if isinstance(each, bytes) else each for each in batch]
+
+
+def _columns(episode: Any, space: Space, pool: dict[bytes, bytes]) -> dict[str, Any]:
+    steps = len(episode.rewards)
+    observations: Any = (
+        Frames.of(_unbatched(episode.observations), pool)
+        if is_rich(any_example(space))
+        else flattened(episode.observations)
+    )
     columns = {
         "obs": observations[:-1],
         "action": flattened(episode.actions),
@@ -68,6 +90,8 @@ def _columns(episode: Any) -> dict[str, Array]:
         "first": np.arange(steps) == 0,
     }
     infos = episode.infos or {}
+    if len(masks := infos.get(MASK, ())) == steps + 1:
+        columns |= {"info": masks[:-1], "next_info": masks[1:]}
     probs = infos.get("ope", infos).get("behavior_prob")
     if probs is not None and np.isfinite(probs).all():
         columns["behavior_prob"] = np.asarray(probs)[-steps:]  # the reset's info comes first

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from coptd_gym._core import checks
@@ -18,8 +19,8 @@ FORMATS = {
 # Ours, then those of D4RL, d3rlpy, Minari, RLlib, ReAgent and Open Bandit. Earlier ones win.
 _USUAL = {
     "obs": "obs observation observations state states state_features context",
-    "action": "action actions",
-    "reward": "reward rewards",
+    "action": "action actions acts",
+    "reward": "reward rewards rews",
     "next_obs": "next_obs next_observation next_observations new_obs next_state "
     "next_states next_state_features",
     "episode": "episode episode_id eps_id mdp_id trajectory trajectory_id",
@@ -30,12 +31,16 @@ _USUAL = {
     "behavior_prob": "behavior_prob behaviour_prob action_prob action_probability propensity "
     "propensity_score pscore infos/behavior_prob infos/ope/behavior_prob",
     "behavior_log_prob": "behavior_log_prob action_logp log_prob infos/action_log_probs",
+    "action_mask": "action_mask action_masks possible_actions_mask infos/action_mask",
+    "next_action_mask": "next_action_mask",
     "first": "first",
     "stream": "stream",
     "rho": "rho",
 }
-ROLES = tuple(_USUAL)[:-3]
-_VECTORS = ("obs", "action", "next_obs")
+ROLES = tuple(_USUAL)[:-4]
+_VECTORS = ("obs", "action", "next_obs", "action_mask", "next_action_mask")
+END_FLAGS = ("terminated", "truncated", "done")
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 
 
 def _plain(name: str) -> str:
@@ -47,6 +52,43 @@ _ROLE_OF = {_plain(name): role for role, names in _USUAL.items() for name in nam
 
 def usual_role(name: str) -> str | None:
     return _ROLE_OF.get(_plain(name))
+
+
+def format_of(path: Path) -> str | None:
+    """Text may be compressed, and a folder holds the parts of one Parquet table."""
+    if path.is_dir():
+        return "parquet" if parquet_parts(path) else None
+    if path.suffix.lower() not in COMPRESSIONS:
+        return FORMATS.get(path.suffix.lower())
+    inner = FORMATS.get(Path(path.stem).suffix.lower())
+    return inner if inner in ("delimited", "json") else None
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """In the order of the numbers in their names. Marks such as _SUCCESS are no parts."""
+    found = [
+        each
+        for each in folder.rglob("*")
+        if FORMATS.get(each.suffix.lower()) == "parquet"
+        and each.is_file()
+        and not any(part.startswith(("_", ".")) for part in each.relative_to(folder).parts)
+    ]
+    return sorted(
+        found, key=lambda each: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(each))
+    )
+
+
+def may_be_used(name: str, given: Mapping[str, Any]) -> bool:
+    """Whether a column can get a role, whatever other columns there are."""
+    named = [
+        _plain(str(each))
+        for wanted in given.values()
+        for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
+    ]
+    bare = _plain(name).removeprefix("next").removesuffix("next")
+    if _plain(name) in named or bare in named or usual_role(name):
+        return True
+    return any(_usual(role, [each]) for role in _VECTORS for each in (name, bare))
 
 
 def assigned(columns: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,7 +150,12 @@ def _usual(role: str, columns: list[str]) -> str | list[str] | None:
         if whole:
             return whole[0]
         if role in _VECTORS:
-            pattern = re.compile(rf"{usual}(?:[_. \[]?(\d+)\]?|[./].+)", re.IGNORECASE)
+            pattern = re.compile(
+                rf"{usual}(?:[_. \[]?(\d+)\]?|/_index_(\d+)|[./].+)", re.IGNORECASE
+            )
             if parts := [found for name in columns if (found := pattern.fullmatch(name))]:
-                return [found[0] for found in sorted(parts, key=lambda found: int(found[1] or 0))]
+                return [
+                    found[0]
+                    for found in sorted(parts, key=lambda found: int(found[1] or found[2] or 0))
+                ]
     return None

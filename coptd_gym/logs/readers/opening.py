@@ -1,55 +1,74 @@
 """Any table that `read_log` takes, as a sheet."""
 
+import collections
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from coptd_gym._core import storage
+from coptd_gym._core.forks import check_not_forked
 from coptd_gym.logs.readers.arrays import read_hdf5, read_npz
 from coptd_gym.logs.readers.delimited import read_delimited
 from coptd_gym.logs.readers.excel import read_excel
 from coptd_gym.logs.readers.json_records import read_json, unbatched
-from coptd_gym.logs.readers.names import FORMATS
+from coptd_gym.logs.readers.names import COMPRESSIONS, FORMATS, format_of, may_be_used
 from coptd_gym.logs.readers.parquet import read_parquet
 from coptd_gym.logs.readers.sheet import Sheet, frame_of
 
 
-def open_table(source: Any, reward: Any) -> Sheet:
-    """`reward` is that column's name, if given. Its cells show whether a row holds many steps."""
+def open_table(source: Any, given: Mapping[str, Any], sheet_name: str | None) -> Sheet:
+    """`given` holds the columns that the user has named, by role."""
+    check_not_forked("polars")
     if isinstance(source, str | os.PathLike):
-        return _open_file(Path(source), reward)
+        return _open_file(Path(source), given, sheet_name)
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        frame = source.lazy().collect()
+        frame, repeated = source.lazy().collect(), set[str]()
     elif hasattr(source, "reset_index"):  # pandas, whose index may hold the episode and the step
         is_named = all(name is not None and name not in source for name in source.index.names)
-        frame = frame_of(dict((source.reset_index() if is_named else source).items()))
+        table = source.reset_index() if is_named else source
+        frame, repeated = _used_columns(table.items(), given)
     elif isinstance(source, Mapping):
-        frame = frame_of(source)
+        frame, repeated = _used_columns(source.items(), given)
     else:
         raise ValueError(
             f"source must be a file, a data frame or a dict of arrays, got {source!r:.80}."
         )
-    return unbatched(Sheet.of(frame), reward)
+    sheet = Sheet.of(frame)
+    sheet.repeated = repeated
+    return unbatched(sheet, given)
 
 
-def _open_file(path: Path, reward: Any) -> Sheet:
+def _used_columns(
+    items: Iterable[tuple[Any, Any]], given: Mapping[str, Any]
+) -> tuple[pl.DataFrame, set[str]]:
+    """Other columns may hold anything, so only their names are kept. Also the names that repeat."""
+    columns = [(str(name), values) for name, values in items]
+    counts = collections.Counter(name for name, _ in columns)
+    used = {name: values for name, values in columns if may_be_used(name, given)}
+    frame = frame_of(used)
+    frame = frame.with_columns(pl.lit(None).alias(name) for name in counts if name not in used)
+    return frame, {name for name, count in counts.items() if count > 1}
+
+
+def _open_file(path: Path, given: Mapping[str, Any], sheet_name: str | None) -> Sheet:
     storage.check_unpacked_size(path, path.stat().st_size)
-    match FORMATS.get(path.suffix.lower()):
+    match format_of(path):
         case "delimited":
             return read_delimited(path)
         case "excel":
-            return read_excel(path)
+            return read_excel(path, given, sheet_name)
         case "parquet":
-            return unbatched(read_parquet(path), reward)
+            return unbatched(read_parquet(path), given)
         case "json":
-            return read_json(path, reward)
+            return read_json(path, given)
         case "npz":
-            return read_npz(path)
+            return read_npz(path, given)
         case "hdf5":
             return read_hdf5(path)
     raise ValueError(
-        f"Cannot tell the format of {path}. Its name must end in one of {', '.join(FORMATS)}."
+        f"Cannot tell the format of {path}. Its name must end in one of {', '.join(FORMATS)}. "
+        f"Text may also end in {', '.join(COMPRESSIONS)}, and a folder must hold Parquet files."
     )

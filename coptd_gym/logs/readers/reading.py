@@ -5,12 +5,13 @@ import os
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
+from coptd_gym._core import checks
 from coptd_gym._core.observations import Labels, Space, flat_bounds
 from coptd_gym._core.storage import PathLike
 from coptd_gym.logs.episodes.settling import settled
-from coptd_gym.logs.readers.names import assigned
+from coptd_gym.logs.readers.names import assigned, may_be_used
 from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transitions
 
@@ -24,6 +25,14 @@ class DataFrame(Protocol):
 
 Table: TypeAlias = PathLike | DataFrame | Mapping[str, Any]
 Column: TypeAlias = str | Sequence[str] | bool | None
+
+
+class Spelling(NamedTuple):
+    """The options that settle how a table is written."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
 
 
 def read_log(
@@ -40,9 +49,13 @@ def read_log(
     done: Column = None,
     behavior_prob: Column = None,
     behavior_log_prob: Column = None,
+    action_mask: Column = None,
     time_limit: int | None = None,
     observation_space: Space | None = None,
     action_space: Space | None = None,
+    sheet: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_format: str | None = None,
 ) -> Transitions:
     """Read a table of logged steps.
 
@@ -57,8 +70,8 @@ def read_log(
     constant column, as in `terminated=True` for single decisions.
 
     Args:
-        source: A CSV, TSV, Excel, Parquet, JSON lines, `.npz` or HDF5 file, a pandas or Polars
-            frame, or a dict of arrays.
+        source: A CSV, TSV, Excel, Parquet, JSON lines, `.npz` or HDF5 file, a folder of Parquet
+            files, a pandas or Polars frame, or a dict of arrays.
         obs: The observation: numbers, vectors or text.
         action: The action taken, in the same forms.
         reward: The step's reward.
@@ -70,10 +83,16 @@ def read_log(
         done: One flag for both kinds of end.
         behavior_prob: The probability, or density, with which the action was taken.
         behavior_log_prob: Its logarithm.
+        action_mask: A flag for each action, which is true if it was allowed. Named actions are in
+            sorted order.
         time_limit: The most steps in an episode. By default it is found from where episodes are
             cut.
         observation_space: Needed only where the numbers alone would mislead.
         action_space: Needed where the log lacks some actions, or for their bounds.
+        sheet: The sheet of a workbook. By default it is the first that has the columns of a log.
+        decimal: The decimal mark. It is needed only where a column is ambiguous, as in 1,250.
+        date_format: How `step` is written, such as "%d/%m/%Y". It is needed only where the order is
+            ambiguous.
 
     Returns:
         The steps in order. Its `notes` say what was guessed, repaired or dropped.
@@ -94,8 +113,16 @@ def read_log(
         "done": done,
         "behavior_prob": behavior_prob,
         "behavior_log_prob": behavior_log_prob,
+        "action_mask": action_mask,
     }
-    return read_with_roles(source, columns, time_limit, observation_space, action_space)[0]
+    return read_with_roles(
+        source,
+        columns,
+        time_limit,
+        observation_space,
+        action_space,
+        Spelling(sheet, decimal, date_format),
+    )[0]
 
 
 def read_with_roles(
@@ -104,6 +131,7 @@ def read_with_roles(
     time_limit: int | None = None,
     observation_space: Space | None = None,
     action_space: Space | None = None,
+    spelling: Spelling | None = None,
 ) -> tuple[Transitions, dict[str, Any]]:
     """The log, and the column that was taken for each role."""
     if _is_saved_log(source):
@@ -122,7 +150,14 @@ def read_with_roles(
     from coptd_gym.logs.readers.opening import open_table
     from coptd_gym.logs.readers.steps import steps_of
 
-    sheet = open_table(source, columns.get("reward"))
+    spelling = spelling or Spelling()
+    sheet = open_table(source, columns, spelling.sheet)
+    sheet.decimal_mark = spelling.decimal and checks.choice("decimal", spelling.decimal, (".", ","))
+    sheet.date_format = spelling.date_format
+    if repeated := {name for name in sheet.repeated if may_be_used(name, columns)}:
+        raise ValueError(
+            f"The table has several columns named {min(repeated)!r}. Rename all but one."
+        )
     roles = assigned(sheet.frame.columns, columns)
     guessed = [
         f"{found!r:.60} as {role}"
@@ -135,8 +170,13 @@ def read_with_roles(
     if observation_space is not None:
         _check_space(observation_space, fields["obs"][0].size, fields["observation_space"])
         fields["observation_space"] = observation_space
-    log = Transitions(**fields, time_limit=time_limit, notes=sheet.notes)
-    return settled(log, unknown, "next_obs" not in roles), roles
+    log = Transitions(
+        **fields,
+        time_limit=time_limit,
+        notes=dict.fromkeys(sheet.notes),
+        warnings=dict.fromkeys(sheet.warnings),
+    )
+    return settled(log, unknown, "next_obs" not in roles, "terminated" in roles), roles
 
 
 def _check_space(space: Space, size: int, spelled: Space | None) -> None:

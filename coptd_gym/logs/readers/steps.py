@@ -1,6 +1,6 @@
 """Turning a sheet's columns into the ordered steps of a log."""
 
-import re
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,22 +8,24 @@ import polars as pl
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import check_behavior_prob, jumps, numbered
+from coptd_gym._core.columns import check_behavior_prob, check_masks, jumps, numbered
 from coptd_gym._core.errors import Remark
-from coptd_gym._core.observations import Columns, Labels, Space
+from coptd_gym._core.observations import Space
+from coptd_gym.logs.episodes.draft import NO_LIMIT
 from coptd_gym.logs.readers import cells
 from coptd_gym.logs.readers.cells import (
-    coded,
-    complete,
     identities,
-    labels_in,
+    is_blank,
     one_number,
-    positions,
 )
+from coptd_gym.logs.readers.names import END_FLAGS
+from coptd_gym.logs.readers.ordering import put_in_order
 from coptd_gym.logs.readers.sheet import Sheet
+from coptd_gym.logs.readers.vectors import actions, vectors
+from coptd_gym.logs.runs import is_discrete
+from coptd_gym.policies.contexts import MASK
 
-_END_FLAGS = ("terminated", "truncated", "done")
-_FEW_LEVELS = 12
+_LEAST = 3  # cases, before a pattern is believed
 
 
 def steps_of(
@@ -37,6 +39,8 @@ def steps_of(
         opens, skips = np.ones(count, bool), np.zeros(count, bool)
     else:
         opens, skips = put_in_order(sheet, roles)
+        kept = _without_closing_rows(sheet, roles, opens)
+        opens, skips, count = opens[kept], skips[kept], sheet.frame.height
 
     def column(role: str, read: Any = cells.flags) -> Any:
         name = roles.get(role)
@@ -48,10 +52,26 @@ def steps_of(
     action, action_space = actions(sheet, roles["action"], action_space)
     stream, first = column("stream", identities), column("first")
     closes = np.append(opens[1:], True)
-    terminated, truncated = _end_flags(sheet, roles, list(map(column, _END_FLAGS)), closes)
+    terminated, truncated = _end_flags(sheet, roles, list(map(column, END_FLAGS)), closes)
     if stream is not None:
         closes &= np.append(stream[1:] == stream[:-1], False)
-    truncated = truncated | (np.append(closes[:-1], False) & ~terminated)
+    unflagged = np.append(closes[:-1], False) & ~terminated & ~truncated
+    lengths = (
+        np.diff(np.flatnonzero(np.append(True, closes)))[unflagged[closes]] if closes[-1] else []
+    )
+    if (
+        "truncated" in roles
+        and not truncated.any()
+        and len(lengths)
+        and np.mean(lengths == max(lengths)) < 0.9
+    ):
+        sheet.notes.append(
+            Remark(
+                "Episodes that stop with no flag were taken as cut short, and not as timed out.",
+                NO_LIMIT,
+            )
+        )
+    truncated = truncated | unflagged
     if next_obs is not None:
         skips &= np.append(False, jumps(obs, next_obs))
     if (skips := skips & ~np.append(True, (terminated | truncated)[:-1])).any():
@@ -72,7 +92,7 @@ def steps_of(
             _stand_in(next_obs := next_obs.copy(), obs, unknown)
             if obs.dtype.kind != "f" and not (next_obs % 1).any():
                 next_obs = next_obs.astype(obs.dtype)
-    fields = {
+    fields: dict[str, Any] = {
         "obs": obs,
         "action": action,
         "reward": column("reward", one_number),
@@ -86,7 +106,111 @@ def steps_of(
         "observation_space": observation_space,
         "action_space": action_space,
     }
+    if "action_mask" in roles:
+        fields |= _masks(sheet, roles, action, action_space, unknown)
+    if "episode" in roles:
+        _check_lives(sheet, fields, closes, "next_obs" in roles)
+    _check_late_rewards(sheet, fields)
     return fields, unknown
+
+
+def _without_closing_rows(sheet: Sheet, roles: dict[str, Any], opens: Array) -> Array | slice:
+    """An episode's last row may hold its final observation alone. Gives the rows that are kept."""
+    named = [np.ravel(roles[role])[0] for role in ("reward", "action")]
+    if not all(isinstance(name, str) for name in named) or isinstance(roles["obs"], bool):
+        return slice(None)
+    closes = (
+        np.append(opens[1:], True)
+        if "episode" in roles or opens.sum() > 1
+        else np.ones(len(opens), bool)
+    )
+    if not (rows := np.flatnonzero(closes & ~opens)).size:
+        return slice(None)
+    last = dataclasses.replace(
+        sheet, frame=sheet.frame.select(*map(str, set(named)))[rows], rows=sheet.rows[rows]
+    )
+    rows = rows[np.logical_and.reduce([is_blank(last, str(name)) for name in named])]
+    # A few such rows are more likely gaps in the record, which reading will name.
+    if not len(rows) or len(rows) < 0.5 * opens.sum():
+        return slice(None)
+    is_closing = np.isin(np.arange(len(opens)), rows)
+    precedes = pl.Series(np.append(is_closing[1:], False))
+    for name in (roles[role] for role in END_FLAGS if isinstance(roles.get(role), str)):
+        text = pl.col(name).cast(pl.String)
+        is_set = precedes & ~text.shift(-1).str.to_lowercase().is_in(
+            ["false", "0", "0.0", "no", "", "nan"]
+        ).fill_null(True)
+        sheet.frame = sheet.frame.with_columns(
+            pl.when(is_set).then(text.shift(-1)).otherwise(text).alias(name)
+        )
+    if "next_obs" not in roles:
+        names, goes_on = np.ravel(roles["obs"]).tolist(), pl.Series(~np.append(opens[1:], True))
+        following = [f"{name} of the next row" for name in names]
+        sheet.frame = sheet.frame.with_columns(
+            pl.when(goes_on).then(pl.col(name).shift(-1)).alias(new)
+            for name, new in zip(names, following, strict=True)
+        )
+        roles["next_obs"] = following[0] if isinstance(roles["obs"], str) else following
+    sheet.take(kept := np.flatnonzero(~is_closing))
+    sheet.notes.append(
+        f"{len(rows):,} rows with no action and no reward were read as final observations."
+    )
+    return kept
+
+
+def _masks(
+    sheet: Sheet, roles: dict[str, Any], action: Array, space: Space | None, unknown: Array
+) -> dict[str, Any]:
+    masks = vectors(sheet, roles["action_mask"])[0] != 0
+    if masks.ndim != 2:
+        raise ValueError(
+            "action_mask must hold an entry for each action in every row, such as [1, 0, 1]."
+        )
+    try:
+        check_masks(masks, action - getattr(space, "start", 0) if action.ndim == 1 else None)
+    except ValueError as error:
+        raise ValueError(f"Column {roles['action_mask']!r}: {error}") from None
+    if "next_action_mask" in roles:
+        after = vectors(sheet, roles["next_action_mask"])[0] != 0
+    else:
+        after = np.where(unknown[:, None], masks, np.roll(masks, -1, axis=0))
+    found: dict[str, Any] = {"info": {MASK: masks}, "next_info": {MASK: after}}
+    if space is None and action.ndim == 1:
+        found["action_space"] = spaces.Discrete(masks.shape[1])
+    return found
+
+
+def _check_lives(sheet: Sheet, fields: dict[str, Any], closes: Array, has_next_obs: bool) -> None:
+    ends = fields["terminated"]
+    rows = np.flatnonzero((ends & ~closes)[:-1] & ~ends[1:])
+    if has_next_obs and len(rows):
+        rows = rows[~jumps(fields["obs"], fields["next_obs"])[rows]]
+    if len(rows) >= max(_LEAST, 0.2 * ends.sum()) and (
+        fields["reward"][rows + 1].any() or not has_next_obs
+    ):
+        sheet.warn(
+            f"{len(rows):,} times an episode goes on after its end flag, first in row "
+            f"{sheet.rows[rows[0]]}, as when a game flags each lost life. Each flag was taken to "
+            "end an episode. For whole games, flag only their last step."
+        )
+
+
+def _check_late_rewards(sheet: Sheet, fields: dict[str, Any]) -> None:
+    """No first step earns anything, though steps like them do."""
+    is_first = fields["first"] | np.append(True, (fields["terminated"] | fields["truncated"])[:-1])
+    pays = fields["reward"] != 0
+    if is_first.sum() < 20 or pays[is_first].any():
+        return
+    alike, needed = np.append(False, is_first[:-1]) & ~is_first, 0.9
+    if is_discrete(fields["obs"]):
+        states = numbered(fields["obs"])
+        if (revisits := np.isin(states, states[is_first]) & ~is_first).sum() >= 20:
+            alike, needed = revisits, 0.5
+    if alike.any() and pays[alike].mean() > needed:
+        sheet.warn(
+            "Every episode's first reward is 0, unlike those of similar steps, so rewards may be "
+            "logged one row late. If so, shift them to the row of the action that earned them."
+        )
 
 
 def _stand_in(next_obs: Array, obs: Array, unknown: Array) -> None:
@@ -138,6 +262,14 @@ def _probabilities(sheet: Sheet, roles: dict[str, Any], is_discrete: bool) -> Ar
     name = roles.get("behavior_prob", roles.get("behavior_log_prob"))
     if name is None or isinstance(name, bool):
         return np.ones(sheet.frame.height) if name else None
+    if (
+        is_blank(dataclasses.replace(sheet, frame=sheet.frame.head(1)), name).all()
+        and is_blank(sheet, name).all()
+    ):
+        sheet.notes.append(
+            f"Column {name!r} is empty, so the behavior's probabilities are unknown."
+        )
+        return None
     probs = one_number(sheet, name).astype(float, copy=False)
     if "behavior_prob" not in roles:
         with np.errstate(over="ignore"):
@@ -150,186 +282,3 @@ def _probabilities(sheet: Sheet, roles: dict[str, Any], is_discrete: bool) -> Ar
                 name, row, f"{error} A column of logarithms goes as behavior_log_prob=."
             ) from None
     return probs
-
-
-def put_in_order(sheet: Sheet, roles: dict[str, Any]) -> tuple[Array, Array]:
-    """Sorts the sheet. Says for each row whether it opens an episode, and if steps are skipped."""
-    count, name = sheet.frame.height, roles.get("step")
-    names = [
-        each
-        for each in np.ravel(roles.get("episode", roles.get("stream", []))).tolist()
-        if isinstance(each, str)
-    ]
-    ids = [identities(sheet, each) for each in names] or [np.zeros(count, np.int8)]
-    episode = ids[0] if len(ids) == 1 else numbered(*ids)
-    readings = positions(sheet, name) if isinstance(name, str) else []
-    if readings and "episode" not in roles and len(np.unique(readings[0])) < count:
-        episode = _episodes_from_restarts(sheet, str(name), readings[0], episode)
-    orders: list[Any] = [_order(episode, step) for step in readings] or [_order(episode, None)]
-    if len(orders) > 1 and not np.array_equal(orders[0], orders[1]):
-        row = np.argmax(readings[0] != readings[1])
-        raise sheet.fault(
-            str(name),
-            row,
-            f"{sheet.frame[str(name)][int(row)]!r} may have the day or the month first, and that "
-            "changes the order. Write dates as 2025-01-31.",
-        )
-    order, step = orders[0], readings[0] if readings else None
-    if order is not None:
-        sheet.take(order)
-        episode, step = episode[order], None if step is None else step[order]
-        sheet.notes.append(Remark("The rows were sorted by episode and step.", "reordered"))
-    opens = np.append(True, episode[1:] != episode[:-1])
-    return opens, np.zeros(count, bool) if step is None else _skips(sheet, str(name), step, opens)
-
-
-def _episodes_from_restarts(sheet: Sheet, name: str, step: Array, stream: Array) -> Array:
-    """With no episode column, a step count that starts again marks a new episode."""
-    order = np.argsort(stream, kind="stable")
-    step, stream = step[order], stream[order]
-    restarts = np.append(True, (step[1:] <= step[:-1]) | (stream[1:] != stream[:-1]))
-    if np.mean(step[restarts] <= step.min() + 1) < 0.9 and restarts.sum() > 2:
-        row = order[np.flatnonzero(restarts)[1]]
-        raise sheet.fault(
-            name,
-            row,
-            "the step or date repeats or goes back, and no column says which episode the row "
-            "belongs to. Name one as episode=.",
-        )
-    numbers = np.empty(len(step), np.int64)
-    numbers[order] = np.cumsum(restarts)
-    return numbers
-
-
-def _order(episode: Array, step: Array | None) -> Array | None:
-    """None if the rows are in order already."""
-    falls = episode[1:] < episode[:-1]
-    if step is not None:
-        falls |= (episode[1:] == episode[:-1]) & (step[1:] < step[:-1])
-    return np.lexsort([episode] if step is None else [step, episode]) if falls.any() else None
-
-
-def _skips(sheet: Sheet, name: str, step: Array, opens: Array) -> Array:
-    strides = np.append(1, step[1:] - step[:-1])
-    odd = np.flatnonzero((strides != 1) & ~opens)
-    if len(repeats := odd[strides[odd] == 0]):
-        raise sheet.fault(
-            name,
-            repeats[0],
-            f"row {sheet.rows[repeats[0] - 1]} has the same episode and step. Drop one, or give a "
-            "column that orders them.",
-        )
-    skips = np.zeros(len(step), bool)
-    # A count of steps mostly rises by one. Days and the like need not.
-    skips[odd] = step.dtype.kind in "iu" and len(odd) < 0.3 * np.sum(~opens)
-    return skips
-
-
-def _opened(sheet: Sheet, columns: Any) -> Any:
-    """The same columns, with one that holds dicts replaced by a column for each key."""
-    names = [columns] if isinstance(columns, str) else columns
-    if all(sheet.frame[name].dtype != pl.Struct for name in names):
-        return columns
-    opened = []
-    for name in names:
-        column = sheet.frame[name]
-        parts = (
-            [each.alias(f"{name}.{each.name}") for each in column.struct.unnest()]
-            if column.dtype == pl.Struct
-            else [column]
-        )
-        sheet.frame = sheet.frame.with_columns(parts)
-        opened += [each.name for each in parts]
-    return _opened(sheet, opened)
-
-
-def vectors(
-    sheet: Sheet, columns: Any, twins: Any = None
-) -> tuple[Array, Array | None, Space | None]:
-    """The values of some columns, those of their `twins` for the next step, and their space."""
-    if isinstance(columns, bool):
-        return np.full(sheet.frame.height, int(columns)), None, None
-    given, columns = columns, _opened(sheet, columns)
-    names = [columns] if isinstance(columns, str) else columns
-    others = None if twins is None else np.ravel(_opened(sheet, twins)).tolist()
-    if others is not None and len(others) != len(names):
-        raise ValueError(
-            f"obs has the columns {names} and next_obs {others}. Give as many of each."
-        )
-    labels = [labels_in(sheet, [name, *(others or [])[i : i + 1]]) for i, name in enumerate(names)]
-
-    def parts_of(chosen: list[str]) -> list[Array]:
-        pairs = zip(chosen, labels, strict=True)
-        return [
-            cells.numbers(sheet, name) if each is None else coded(sheet, name, each)
-            for name, each in pairs
-        ]
-
-    def joined(parts: list[Array]) -> Array:
-        if isinstance(columns, str) or (len(parts) == 1 and labels[0] is not None):
-            return parts[0]
-        return _side_by_side(parts)
-
-    parts = [complete(sheet, name, part) for name, part in zip(names, parts_of(names), strict=True)]
-    values, following = joined(parts), None if others is None else joined(parts_of(others))
-    if following is not None and following.shape != values.shape:
-        raise ValueError(
-            f"obs has the shape {values.shape[1:]} in each row, and next_obs "
-            f"{following.shape[1:]}. Give the same."
-        )
-    if len(names) == 1 and given is columns:
-        return values, following, labels[0]
-    if given is columns and not any(labels):
-        return values, following, None
-    head = re.match(r"[^./]*[./]|", names[0])[0]  # type: ignore[index]
-    start = len(head) if all(name.startswith(head) for name in names) else 0
-    described = zip(names, labels, parts, strict=True)
-    return (
-        values,
-        following,
-        Columns({name[start:]: each or _box(part) for name, each, part in described}),
-    )
-
-
-def _side_by_side(parts: list[Array]) -> Array:
-    blocks = [part.reshape(len(part), -1) for part in parts]
-    result = np.empty(
-        (len(blocks[0]), sum(each.shape[1] for each in blocks)), np.result_type(*blocks)
-    )
-    for start in range(0, len(result), 8192):  # in pieces that stay in the processor's cache
-        rows = slice(start, start + 8192)
-        np.concatenate([each[rows] for each in blocks], axis=1, out=result[rows])
-    return result
-
-
-def _box(values: Array) -> Space:
-    return spaces.Box(
-        -np.inf, np.inf, values.shape[1:], np.float64 if values.dtype.kind == "f" else np.int64
-    )
-
-
-def actions(sheet: Sheet, columns: Any, space: Space | None) -> tuple[Array, Space | None]:
-    values, _, spelled = vectors(sheet, columns)
-    if isinstance(spelled, Columns) and not any(
-        isinstance(part, Labels) for part in spelled.spaces
-    ):
-        spelled = None
-    if spelled is not None:
-        return values, spelled
-    if isinstance(space, spaces.Box):
-        return values.reshape(len(values), *space.shape).astype(space.dtype), space
-    if values.dtype.kind != "f" or not (values % 1).any():
-        whole = values.astype(np.int64, copy=False)
-        whole = whole.ravel() if whole.size == len(whole) else whole
-        if space is None and whole.ndim == 1 and whole.min() < 0:
-            space = spaces.Discrete(int(np.ptp(whole)) + 1, start=int(whole.min()))
-        return whole, space
-    if space is None and values.ndim == 1 and len(np.unique(values[:1000])) <= _FEW_LEVELS:
-        levels, numbers = np.unique(values, return_inverse=True)
-        if len(levels) <= min(_FEW_LEVELS, len(values) / 10):
-            sheet.notes.append(
-                f"The actions take only {len(levels)} values, and were taken to be discrete. If "
-                "they are continuous, give action_space."
-            )
-            return numbers, Labels(levels.tolist())
-    return values, space

@@ -9,51 +9,8 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.batching import Batcher, copied
 from coptd_gym._core.checks import Array
-
-_PLAIN = (np.ndarray, float, int, str)
-
-
-def is_distribution(result: Any) -> bool:
-    return hasattr(result, "log_prob") and hasattr(result, "batch_shape")
-
-
-def base_of(law: Any) -> Any:
-    """A PyTorch distribution without its `Independent` wrapper."""
-    return law.base_dist if type(law).__name__ == "Independent" else law
-
-
-def plain(result: Any) -> Any:
-    """Tensors become arrays, and a distribution over discrete actions its probabilities."""
-    if isinstance(result, _PLAIN):
-        return result
-    if isinstance(result, list | tuple):
-        is_plain = not result or isinstance(result[0], _PLAIN)
-        return result if is_plain else type(result)(map(plain, result))
-    if isinstance(result, dict):
-        return {key: plain(part) for key, part in result.items()}
-    if is_distribution(result):
-        if not hasattr(law := base_of(result), "probs"):
-            return result
-        probs = plain(law.probs)
-        probs = (
-            np.stack([1 - probs, probs], axis=-1) if type(law).__name__ == "Bernoulli" else probs
-        )
-        return probs[0] if probs.ndim > 1 and len(probs) == 1 else probs
-    if hasattr(result, "detach"):
-        tensor = result.detach().cpu()
-        return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
-    return np.asarray(result) if hasattr(result, "block_until_ready") else result
-
-
-class Plain:
-    """A function whose results go through `plain`."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
-
-    def __call__(self, obs: Any) -> Any:
-        return plain(self._function(obs))
-
+from coptd_gym._core.tensors import Plain
+from coptd_gym.policies.contexts import Context, Contexts
 
 ArrayOrFunction: TypeAlias = ArrayLike | Callable[[Any], Any]
 
@@ -96,11 +53,12 @@ class StateFunction:
         self.source = source
         self.first_state = first_state
         self.is_table = not callable(source)
-        self._batcher = Batcher(Plain(source))
+        self._function = Plain(source)
+        self._batcher = Batcher(self._function)
 
     def __call__(self, obs: Any) -> Any:
         if not self.is_table:
-            return plain(self.source(obs))
+            return self._function(obs)
         return self.source if self.source.ndim <= 1 else self.source[self._row(obs)]
 
     def many(self, observations: Sequence[Any] | Array) -> Any:
@@ -135,15 +93,21 @@ class StateFunction:
 
 
 class Probabilities(StateFunction):
-    """A policy's unchecked action probabilities. `mask` says which actions are allowed."""
+    """A policy's unchecked action probabilities. A `mask` says which actions are allowed."""
 
     is_fixed = False  # True if they can never change, so that they can be checked once
-    reads_info = False
+    info_keys: tuple[str, ...] = ()  # The entries of the info that the policy reads.
+    has_memory = False
 
-    def one(self, obs: Any, mask: Array | None = None) -> Any:
+    def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
+        if self.info_keys or self.has_memory:
+            masks = None if mask is None else np.array([mask])
+            return self.batch([obs], context and [context], masks)[0]
         return self._transform(self(obs), mask)
 
-    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+    def batch(
+        self, observations: Any, contexts: Contexts = None, masks: Array | None = None
+    ) -> Any:
         return self._transform(self.many(observations), masks)
 
     def _transform(self, probs: Any, mask: Array | None) -> Any:
@@ -175,19 +139,6 @@ def array_or_function(name: str, source: Any) -> Any:
     if callable(source) or isinstance(source, np.ndarray):
         return source
     return checks.floats(name, source)
-
-
-class UnknownMaskError(ValueError):
-    """A policy keeps to action masks, and there is none for an observation."""
-
-
-def required_mask(mask: Array | None) -> Array:
-    if mask is None:
-        raise UnknownMaskError(
-            "There is no action mask here. Give the mask as a function of the observation, "
-            "such as Masked(policy, env.unwrapped.action_mask)."
-        )
-    return mask
 
 
 class _HasProbs(Protocol):

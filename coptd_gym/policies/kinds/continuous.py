@@ -12,15 +12,8 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Space, as_array, flat_bounds, restore_all
-from coptd_gym.policies.kinds.base import (
-    ArrayOrFunction,
-    Policy,
-    StateFunction,
-    array_or_function,
-    base_of,
-    is_distribution,
-    plain,
-)
+from coptd_gym._core.tensors import base_of, is_distribution, plain
+from coptd_gym.policies.kinds.base import ArrayOrFunction, Policy, StateFunction, array_or_function
 
 INSIDE = 1 - 1e-6  # tanh rounds to 1 in float32, where its density has no value
 NO_DENSITY = (

@@ -1,12 +1,15 @@
 """Policies over discrete actions."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
+from coptd_gym._core.tensors import plain
+from coptd_gym.policies.contexts import MASK, Context, Contexts, entries_of
 from coptd_gym.policies.kinds.base import (
     ArrayOrFunction,
     Policy,
@@ -14,8 +17,6 @@ from coptd_gym.policies.kinds.base import (
     StateFunction,
     array_or_function,
     matching_mask,
-    plain,
-    required_mask,
 )
 from coptd_gym.policies.kinds.sb3 import adapted
 
@@ -71,28 +72,49 @@ class _ValueBased(Policy):
 class _FromValues(Probabilities):
     def __init__(self, policy: _ValueBased, first_state: int) -> None:
         super().__init__(policy.q, first_state)
-        self._policy = policy
+        self.policy = policy
+        self.latest = np.zeros(0)  # The action values that were last asked for.
 
-    def one(self, obs: Any, mask: Array | None = None) -> Any:
+    def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         self._follow_policy()
-        return super().one(obs, mask)
+        return super().one(obs, context, mask)
 
-    def batch(self, observations: Any, masks: Array | None = None) -> Any:
+    def batch(
+        self, observations: Any, contexts: Contexts = None, masks: Array | None = None
+    ) -> Any:
         self._follow_policy()
-        return super().batch(observations, masks)
+        return super().batch(observations, contexts, masks)
 
     def _follow_policy(self) -> None:
-        if self._policy.q is not self.source:  # the learner assigned a new q
-            self._policy.q = array_or_function("q", self._policy.q)
-            super().__init__(self._policy.q, self.first_state)
+        if self.policy.q is not self.source:  # the learner assigned a new q
+            self.policy.q = array_or_function("q", self.policy.q)
+            super().__init__(self.policy.q, self.first_state)
 
     def _transform(self, probs: Any, mask: Array | None) -> Any:
-        q = np.atleast_1d(checks.floats("q", probs))
+        q = self.latest = np.atleast_1d(checks.floats("q", probs))
         allowed = np.ones(q.shape, bool) if mask is None else matching_mask(mask, q)
         q = np.where(allowed, q, -np.inf)
         if not np.isfinite(q.max(axis=-1)).all():
             raise ValueError(f"q must hold finite action values, got {probs!r:.80}.")
-        return self._policy.from_values(q, allowed)
+        return self.policy.from_values(q, allowed)
+
+
+def shared_values(
+    behavior: Probabilities, target: Probabilities
+) -> Callable[[], Array | None] | None:
+    """Gives the target's probabilities from the behavior's latest action values, if both have one
+    q.
+    """
+    if isinstance(behavior, _FromValues) and isinstance(target, _FromValues):
+        return functools.partial(_from_shared_values, behavior, target)
+    return None
+
+
+def _from_shared_values(behavior: _FromValues, target: _FromValues) -> Array | None:
+    q, other = behavior.policy.q, target.policy.q
+    if not (callable(q) and callable(other) and q == other):
+        return None
+    return target.policy.from_values(behavior.latest, np.ones(behavior.latest.shape, bool))
 
 
 class EpsilonGreedy(_ValueBased):
@@ -164,7 +186,7 @@ class Masked(Policy):
     Args:
         policy: Any discrete policy.
         mask: A function of the observation, or a table. Left out, it is the environment's
-            `info["action_mask"]`, which a log does not keep.
+            `info["action_mask"]`.
 
     Raises:
         ValueError: If a mask allows no action that the policy takes.
@@ -186,15 +208,19 @@ class _WithMask(Probabilities):
     def __init__(self, inner: Probabilities, masks: StateFunction | None) -> None:
         super().__init__(inner.source, inner.first_state)
         self._inner, self._masks = inner, masks
-        self.reads_info = masks is None
+        self.info_keys = (*inner.info_keys, *[MASK] * (masks is None))
+        self.has_memory = inner.has_memory
         self.is_table = inner.is_table and masks is not None and masks.is_table
 
-    def one(self, obs: Any, mask: Array | None = None) -> Any:
-        return self._inner.one(obs, self._masks(obs) if self._masks else required_mask(mask))
+    def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
+        found = self._masks(obs) if self._masks else entries_of(context and [context], MASK)[0]
+        return self._inner.one(obs, context, found)
 
-    def batch(self, observations: Any, masks: Array | None = None) -> Any:
-        found = self._masks.many(observations) if self._masks else required_mask(masks)
-        return self._inner.batch(observations, found)
+    def batch(
+        self, observations: Any, contexts: Contexts = None, masks: Array | None = None
+    ) -> Any:
+        found = self._masks.many(observations) if self._masks else entries_of(contexts, MASK)
+        return self._inner.batch(observations, contexts, found)
 
 
 def _shares(weights: Array) -> Array:

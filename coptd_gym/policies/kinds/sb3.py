@@ -9,14 +9,10 @@ from gymnasium import spaces
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.storage import PathLike
-from coptd_gym.policies.kinds.base import (
-    Policy,
-    Probabilities,
-    StateFunction,
-    matching_mask,
-    plain,
-    required_mask,
-)
+from coptd_gym._core.tensors import plain
+from coptd_gym.policies.contexts import MASK, Context, Contexts, entries_of
+from coptd_gym.policies.kinds.base import Policy, Probabilities, StateFunction, matching_mask
+from coptd_gym.policies.kinds.contextual import recalled
 from coptd_gym.policies.kinds.continuous import (
     Densities,
     Deterministic,
@@ -24,7 +20,7 @@ from coptd_gym.policies.kinds.continuous import (
     Normals,
     Squashed,
 )
-from coptd_gym.policies.kinds.sb3_files import RECURRENT, normalizer_of
+from coptd_gym.policies.kinds.sb3_files import normalizer_of
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -50,6 +46,21 @@ def is_maskable(network: Any) -> bool:
     return any(each.__name__ == "MaskableActorCriticPolicy" for each in type(network).__mro__)
 
 
+def is_recurrent(network: Any) -> bool:
+    return hasattr(network, "lstm_actor")
+
+
+def _recurrent_distribution(network: Any, tensor: Any, memory: Array) -> Any:
+    """`memory` is rows × (hidden, cell) × layers × units."""
+    import torch
+
+    states = torch.as_tensor(memory.transpose(1, 2, 0, 3).copy(), device=network.device)
+    starts = torch.zeros(len(memory), device=network.device)
+    distribution, after = network.get_distribution(tensor, tuple(states), starts)
+    memory[:] = torch.stack(after).cpu().numpy().transpose(2, 0, 1, 3)
+    return distribution
+
+
 def greedy_actions(network: Any, batch: Any) -> Array:
     return np.asarray(network.predict(batch, deterministic=True)[0])
 
@@ -65,8 +76,14 @@ def mean_and_std(network: Any, batch: Any) -> Array:
 
 
 def probabilities(
-    network: Any, batch: Any, masks: Array | None, greedy: bool, epsilon: float
+    network: Any,
+    batch: Any,
+    masks: Array | None,
+    greedy: bool,
+    epsilon: float,
+    memory: Array | None,
 ) -> Array:
+    """A recurrent network's `memory` is overwritten with the next one."""
     tensor = network.obs_to_tensor(batch)[0]
     if has_values(network):
         scores = plain(
@@ -74,6 +91,8 @@ def probabilities(
             if hasattr(network, "q_net")
             else network.quantile_net(tensor).mean(dim=1)
         )
+    elif memory is not None:
+        scores = _joint(_recurrent_distribution(network, tensor, memory))
     else:
         scores = _joint(network.get_distribution(tensor))
     allowed = np.ones(scores.shape, bool) if masks is None else _joint_mask(masks, scores, network)
@@ -126,7 +145,7 @@ class SB3Policy(Policy):
     present rate. A bare model passed as a policy means the same.
 
     Args:
-        model: Any model that keeps no memory, or its `policy`.
+        model: A model, which may be maskable or recurrent, or its `policy`.
         greedy: Act as `deterministic=True` does.
         epsilon: Mixes in that share of uniformly random discrete actions. For DQN it replaces the
             model's rate.
@@ -135,8 +154,8 @@ class SB3Policy(Policy):
             False gives the model observations as they are.
 
     Raises:
-        ValueError: For a recurrent model, for gSDE unless greedy, and where the model was trained
-            under `VecNormalize` and its statistics are missing.
+        ValueError: For a recurrent model with continuous actions, for gSDE unless greedy, and where
+            the model was trained under `VecNormalize` and its statistics are missing.
         ImportError: Without the extra `sb3`.
     """
 
@@ -153,8 +172,11 @@ class SB3Policy(Policy):
         network, self.greedy = self.network, greedy
         if not hasattr(network, "obs_to_tensor"):
             raise ValueError(f"SB3Policy takes a Stable-Baselines3 model, got {model!r:.80}.")
-        if hasattr(network, "lstm_actor"):
-            raise ValueError(RECURRENT)
+        if is_recurrent(network) and isinstance(network.action_space, spaces.Box):
+            raise ValueError(
+                "A recurrent model can be judged only with discrete actions. Train one without "
+                "memory, on stacked frames if it needs the past."
+            )
         self.action_space = network.action_space
         self.epsilon = None if epsilon is None else checks.number("epsilon", epsilon, 0, 1)
         if epsilon and (isinstance(self.action_space, spaces.Box) or not self.has_probabilities()):
@@ -180,15 +202,21 @@ class SB3Policy(Policy):
         Args:
             obs: An observation, as the environment gives it.
         """
-        return self.batch_probs([obs], None)[0]
+        return (
+            np.asarray(self.bound(0, 0).one(obs))
+            if is_recurrent(self.network)
+            else self.batch_probs([obs], None)[0]
+        )
 
     def has_probabilities(self) -> bool:
+        """Internal. Whether the model gives more than its action."""
         return has_values(self.network) or is_stochastic(self.network)
 
     def bound(self, n_actions: int, first_state: int) -> Probabilities:
         return _Batched(self)
 
-    def batch_probs(self, observations: Any, masks: Any) -> Array:
+    def batch_probs(self, observations: Any, masks: Any, memory: Array | None = None) -> Array:
+        """Internal. The probabilities at a batch of observations."""
         rate = 0.0 if self.greedy else getattr(self.model, "exploration_rate", 0.0)
         epsilon = rate if self.epsilon is None else self.epsilon
 
@@ -199,11 +227,13 @@ class SB3Policy(Policy):
                 None if masks is None else np.asarray(masks[part]),
                 self.greedy,
                 epsilon,
+                None if memory is None else memory[part],
             )
 
         return self.outputs(observations, compute)
 
     def outputs(self, observations: Any, compute: Callable[[Any, Any, slice], Array]) -> Array:
+        """Internal. What `compute` gives, in parts and with no gradients."""
         import torch
 
         network, was_training = self.network, self.network.training
@@ -224,21 +254,36 @@ class SB3Policy(Policy):
             }
         else:
             batch = np.array(observations)
-        return batch if self.normalizer is None else self.normalizer.normalize_obs(batch)
+        is_normalized = self.normalizer is not None and self.normalizer.norm_obs
+        return self.normalizer.normalize_obs(batch) if is_normalized else batch
 
 
 class _Batched(Probabilities):
     def __init__(self, policy: SB3Policy) -> None:
         super().__init__(policy.probs)
-        self._policy, self.reads_info = policy, is_maskable(policy.network)
+        self._policy, self.has_memory = policy, is_recurrent(policy.network)
+        self.info_keys = (MASK,) * is_maskable(policy.network)
 
-    def one(self, obs: Any, mask: Array | None = None) -> Any:
-        return self.batch([obs], None if mask is None else np.array([mask]))[0]
+    def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
+        # A greedy model must choose among the allowed actions, so the mask cannot be applied later.
+        return self.batch([obs], context and [context], None if mask is None else np.array([mask]))[
+            0
+        ]
 
-    def batch(self, observations: Any, masks: Array | None = None) -> Any:
-        return self._policy.batch_probs(
-            observations, required_mask(masks) if self.reads_info else masks
-        )
+    def batch(
+        self, observations: Any, contexts: Contexts = None, masks: Array | None = None
+    ) -> Any:
+        if masks is None and self.info_keys:
+            masks = entries_of(contexts, MASK)
+        if not self.has_memory:
+            return self._policy.batch_probs(observations, masks)
+        lstm = self._policy.network.lstm_actor
+        shape = 2, lstm.num_layers, lstm.hidden_size
+        memory = np.array(recalled(contexts, self, lambda: np.zeros(shape, np.float32)))
+        probs = self._policy.batch_probs(observations, masks, memory)
+        for context, after in zip(contexts or (), memory, strict=True):
+            context.next_memory[self] = after
+        return probs
 
 
 class _Actions(StateFunction):

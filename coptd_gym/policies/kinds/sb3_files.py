@@ -25,10 +25,6 @@ _TELLTALES = (
     ("clip_range", "stable_baselines3", "PPO"),
     ("gae_lambda", "stable_baselines3", "A2C"),
 )
-RECURRENT = (
-    "A recurrent policy acts on its memory and not on the observation alone, so a log cannot judge "
-    "it. Train one without memory, on stacked frames if it needs the past."
-)
 
 
 def load_model(path: Path) -> Any:
@@ -39,11 +35,14 @@ def load_model(path: Path) -> Any:
     except (zipfile.BadZipFile, KeyError, ValueError) as error:
         raise ValueError(f"{path} is not a model that Stable-Baselines3 saved.") from error
     module = str(fields.get("policy_class", {}).get("__module__"))
-    if "recurrent" in module or "_last_lstm_states" in fields:
-        raise ValueError(f"{path}: {RECURRENT}")
+    module += "recurrent" * ("_last_lstm_states" in fields)
     kinds = [
         ("", "sb3_contrib", name)
-        for key, name in (("maskable", "MaskablePPO"), ("qrdqn", "QRDQN"))
+        for key, name in (
+            ("maskable", "MaskablePPO"),
+            ("qrdqn", "QRDQN"),
+            ("recurrent", "RecurrentPPO"),
+        )
         if key in module
     ]
     for telltales, package, name in (*kinds, *_TELLTALES):
@@ -81,9 +80,8 @@ def normalizer_of(model: Any, given: Any) -> Any:
     found = getattr(model, "get_vec_normalize_env", lambda: None)() if given is None else given
     if found is None:
         _check_not_normalized(model)
-    elif (
-        not hasattr(type(found), "normalize_obs")
-        or found.observation_space.shape != model.observation_space.shape
+    elif not hasattr(type(found), "normalize_obs") or (
+        found.norm_obs and found.observation_space.shape != model.observation_space.shape
     ):
         raise ValueError(
             f"vec_normalize must be this model's VecNormalize or its saved file, got {given!r:.80}."
@@ -124,3 +122,12 @@ def _check_not_normalized(model: Any) -> None:
         raise ValueError(
             f"The model was trained under VecNormalize, whose statistics are missing. {advice}"
         )
+
+
+def statistics_for(model: Any, path: Path) -> Path | None:
+    """The statistics beside a model's file, unless it shows that it was trained without any."""
+    seen, raw = getattr(model, "_last_obs", None), getattr(model, "_last_original_obs", None)
+    # An off-policy learner keeps a raw observation in either case, so it shows nothing by that.
+    if seen is not None and raw is None and not hasattr(model, "replay_buffer"):
+        return None
+    return statistics_beside(path)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym.reports.intervals import Measurement, weighted_sum
+from coptd_gym.reports.intervals import Measurement, weighted_sum, with_allowance
 
 _EXPECTED_ERROR = 0.02  # of a total, before the weighted errors on real steps have been seen
-_PER_NOVELTY = 1.0  # of the gain over the behavior
-_PER_CLIPPED = 0.5
-_OF_THE_GAIN = 0.12
+
+
 _INEXACT = 0.001  # a one-step error, in units of the change, from which the gain is in doubt
 _MOST_DOUBT = 0.05
 ByTotal = dict[str, Measurement]
@@ -96,12 +95,18 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
     believed = error * expected / (expected + (check.error.noise() / 2) ** 2 + 1e-300)
     # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
     stake = max(min(gain, size), 0.25 * size)
-    bias = (
-        _PER_NOVELTY * check.novelty**1.5
-        + evidence.share_out_of_range
-        + _PER_CLIPPED * evidence.share_clipped
-    ) * stake + min(evidence.one_step_error, _MOST_DOUBT) * size
-    bias += _OF_THE_GAIN * min(gain, size) * min(1.0, evidence.one_step_error / _INEXACT) ** 2
+    roughness = min(1.0, evidence.one_step_error / _INEXACT) ** 2
+    doubts = {
+        "noise": total._replace(terms=total.terms + check.error.terms).noise(),
+        "size": size,
+        "novelty": check.novelty**1.5 * stake,
+        "out_of_range": evidence.share_out_of_range * stake,
+        "clipped": evidence.share_clipped * stake,
+        "one_step_error": min(evidence.one_step_error, _MOST_DOUBT) * size,
+        "gain": min(gain, size),
+        "rough_gain": min(gain, size) * roughness,
+        "real_steps": abs(error),
+    }
     shifts = {"the errors on real steps are the whole error": error - believed}
     # They come on top of whatever else moves the total that way.
     others = [0.0, *shifts.values(), *total.shifts.values()]
@@ -109,13 +114,9 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
         ("badly", "well"), evidence.unforeseen[name], (min(others), max(others)), strict=True
     ):
         shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
-    return Measurement(
-        total.value + believed,
-        total.terms + check.error.terms,
-        0.0,
-        total.bias + bias,
-        {**total.shifts, **shifts},
-    )
+    terms = total.terms + check.error.terms
+    found = Measurement(total.value + believed, terms, 0.0, total.bias, {**total.shifts, **shifts})
+    return with_allowance(found, "model", doubts)
 
 
 def _anchored(

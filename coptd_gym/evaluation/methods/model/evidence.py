@@ -6,12 +6,14 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.progress import progress
+from coptd_gym.evaluation.methods.interface import Settings
 from coptd_gym.evaluation.methods.model.allowances import ByTotal, Evidence
 from coptd_gym.evaluation.methods.model.checking import Checker
 from coptd_gym.evaluation.methods.model.simulator import Rollout, Simulator
 from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.policies.ratios import Actor
+from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.contexts import Contexts
 
 _NOISES = (0.0, 0.5, 1.0)
 _NEGLIGIBLE = 0.002  # doubt about the noise, in units of a step's change
@@ -21,10 +23,16 @@ _PRECISION = 0.003
 
 
 class Trials:
-    def __init__(self, data: PreparedLog, behavior: Actor | None, gamma: float, seed: int) -> None:
+    def __init__(self, data: PreparedLog, behavior: Actor | None, settings: Settings) -> None:
+        seed = settings.seed
+        if behavior is not None and behavior.info_keys:  # No simulation gives what it reads.
+            behavior = None
         self._data, self._behavior, self._seed = data, behavior, seed
-        self.simulator, self._totals = Simulator(data, behavior is None, seed), Totals(data, gamma)
-        self._checker, dynamics = Checker(data, self.simulator, seed), self.simulator.dynamics
+        self.simulator, self._totals = (
+            Simulator(data, behavior is None, settings),
+            Totals(data, settings.gamma),
+        )
+        dynamics = self.simulator.dynamics
         self.one_step_error = dynamics.one_step_error if dynamics else 0.0
         self._noises = _NOISES if self.one_step_error > _NEGLIGIBLE else _NOISES[1:2]
         starts = data.resets if data.episodes else np.arange(data.steps)
@@ -49,6 +57,10 @@ class Trials:
             self._checker.shares(middle, list(totals.kinds.values())[-1]),
             self._behavior is None,
         )
+
+    @functools.cached_property
+    def _checker(self) -> Checker:
+        return Checker(self._data, self.simulator, self._seed)
 
     def _unforeseen(self, rollout: Rollout) -> dict[str, list[float]]:
         """Where ends pay much and are hard to predict, those that never come may be the model's."""
@@ -75,15 +87,17 @@ class Trials:
         return list(map(self._totals.of, rollouts)), gaps, logged
 
     def _played(self, actor: Actor | None) -> list[Rollout]:
-        def act(obs: Array, states: Array, rng: np.random.Generator) -> Array:
+        def act(obs: Array, states: Array, contexts: Contexts, rng: np.random.Generator) -> Array:
             if actor is not None:
-                return actor.sample(self.simulator.steps.as_logged(obs), rng)
+                return actor.sample(self.simulator.steps.as_logged(obs), rng, contexts)
             assert self.simulator.clone is not None
             return self.simulator.clone.sample(states, rng)
 
         def play(starts: Array, noise: float) -> Rollout:
             rng = np.random.default_rng((self._seed, 4, len(starts)))
-            return self.simulator.play(act, starts, self._totals.horizon, noise, rng)
+            return self.simulator.play(
+                act, bool(actor and actor.has_memory), starts, self._totals.horizon, noise, rng
+            )
 
         with progress("simulating") as report:
             pilot = play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)

@@ -9,17 +9,15 @@ import numpy as np
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.methods.interface import Method
 from coptd_gym.evaluation.methods.model.allowances import (
-    ByTotal,
     Evidence,
     behavior_total,
     noise_weights,
     target_total,
 )
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.policies.kinds.base import UnknownMaskError
 from coptd_gym.reports.findings import Finding, readable
-from coptd_gym.reports.intervals import QUANTITIES, Measurement
-from coptd_gym.reports.results import MethodFailed, MethodResult
+from coptd_gym.reports.intervals import Measurement
+from coptd_gym.reports.results import MethodFailed, MethodResult, quantities_from
 
 if TYPE_CHECKING:
     from coptd_gym.evaluation.methods.model.evidence import Trials
@@ -29,7 +27,7 @@ _MAX_ENTRIES = 512
 _MAX_ACTIONS = 1024
 _NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6
 _BEYOND, _OUT_OF_RANGE = 0.05, 0.25  # shares of episodes
-_WIDE = 0.1  # of the value
+
 _CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
 
 
@@ -43,24 +41,33 @@ class ModelMethod(Method):
             return "it needs a target that can act, which PerRow cannot"
         if data.steps < _LEAST_STEPS:
             return f"it needs at least {_LEAST_STEPS} steps, and the log has {data.steps}"
-        if data.points[0].size > _MAX_ENTRIES or (data.actions and data.actions.n > _MAX_ACTIONS):
+        if (data.log.obs[0].size * (1 + data.history) > _MAX_ENTRIES and not data.is_rich) or (
+            data.actions and data.actions.n > _MAX_ACTIONS
+        ):
             return f"it takes at most {_MAX_ENTRIES} entries of state and {_MAX_ACTIONS} actions"
+        if data.is_rich:
+            return 'it cannot simulate images or text. Use method="neural"'
+        if target.actor.info_keys:
+            return 'it cannot simulate the info that the target reads. Use method="neural"'
         return None
+
+    def prediction_errors(self) -> tuple[Array, Array] | None:
+        """Some steps of the log, and the errors in their predicted change of state and reward."""
+        try:
+            return self._trained().simulator.prediction_errors()
+        except MethodFailed:
+            return None
 
     def estimate(self, target: TargetActions) -> MethodResult:
         assert target.actor is not None
-        trials = self._trained()
-        try:
-            evidence = trials(target.actor)
-        except UnknownMaskError as error:
-            raise MethodFailed("it needs action masks as a function of the observation") from error
+        evidence = self._trained()(target.actor)
         if evidence.share_out_of_range > _OUT_OF_RANGE:
             raise MethodFailed(
                 f"it diverged: {evidence.share_out_of_range:.0%} of the target's simulated "
                 "episodes left the range of the logged observations"
             )
         totals = {name: target_total(evidence, name) for name in evidence.checks}
-        quantities, first = _quantities(totals), next(iter(evidence.checks.values()))
+        quantities, first = quantities_from(totals), next(iter(evidence.checks.values()))
         weights = noise_weights(evidence)
         simulated = {
             name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
@@ -68,7 +75,7 @@ class ModelMethod(Method):
         }
         return MethodResult(
             quantities=quantities,
-            behavior=_quantities({name: behavior_total(evidence, name) for name in totals}),
+            behavior=quantities_from({name: behavior_total(evidence, name) for name in totals}),
             weights=first.weights,
             shares=evidence.shares,
             residual=first.residual,
@@ -76,7 +83,6 @@ class ModelMethod(Method):
             findings=_findings(evidence, quantities),
             predicted_behavior=simulated.get("episode", simulated.get("long_run")),
             returns=_returns(evidence, weights),
-            prediction_errors=trials.simulator.prediction_errors(),
         )
 
     def _trained(self) -> "Trials":
@@ -85,25 +91,12 @@ class ModelMethod(Method):
             try:
                 from coptd_gym.evaluation.methods.model.evidence import Trials  # This imports JAX.
 
-                self._trials = Trials(
-                    self.data, self.behavior.actor, self.settings.gamma, self.settings.seed
-                )
+                self._trials = Trials(self.data, self.behavior.actor, self.settings)
             except MethodFailed as failure:
                 self._trials = failure
         if isinstance(self._trials, MethodFailed):
             raise self._trials
         return self._trials
-
-
-def _quantities(totals: ByTotal) -> dict[str, Measurement]:
-    if "long_run" in totals:
-        return {"average_reward": totals["long_run"]}
-    episode, length = totals["episode"], totals["length"]
-    return {
-        "discounted_return": totals["discounted"],
-        "episode_return": episode,
-        "average_reward": episode.over(length),
-    }
 
 
 def _returns(evidence: Evidence, weights: Array) -> Callable[[], Array] | None:
@@ -155,20 +148,6 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
                 "The target's simulated episodes outlast what the model can follow, so the "
                 f"{' and '.join(endless)} cannot be told. Give the log a time_limit near the "
                 "length of its episodes.",
-            )
-        )
-    wide = [
-        readable(name)
-        for name, each in quantities.items()
-        if name in QUANTITIES[:2] and _WIDE * abs(each.value) < each.half_width() < np.inf
-    ]
-    if wide and not findings and evidence.one_step_error > 0.001:
-        findings.append(
-            Finding(
-                "rough_model",
-                "The model predicts single steps only roughly, so the interval of the "
-                f"{' and '.join(wide)} is wide, and is evidence rather than a guarantee. Collect "
-                "more steps, closer to the target's.",
             )
         )
     return findings

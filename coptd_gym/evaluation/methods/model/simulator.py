@@ -7,7 +7,8 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._nn.regression import Examples, Heads, Size, regression_job
-from coptd_gym._nn.training import Job, train
+from coptd_gym._nn.training import Job, same_shapes, train
+from coptd_gym.evaluation.methods.interface import Settings
 from coptd_gym.evaluation.methods.model.parts import (
     Clone,
     Dynamics,
@@ -15,19 +16,21 @@ from coptd_gym.evaluation.methods.model.parts import (
     Rewards,
     dynamics_examples,
 )
-from coptd_gym.evaluation.methods.model.steps import Steps
+from coptd_gym.evaluation.methods.model.steps import Scales, Steps
 from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.policies.contexts import Contexts, contexts_from
 from coptd_gym.reports.results import MethodFailed
 
 DIVERGED = "its networks diverged in training"
 _FEW_INPUTS = 10
 _SMALL, _LARGE, _OUTCOMES = Size(64, 2, 8000), Size(96, 3, 9000), Size(64, 2, 4000)
 _LEAST_STEPS = 400
+_OUTGROWN = 6  # Once a live log is this many times as long, training starts afresh.
 _TOUCHING = 1e-4  # of an entry's logged range
 _OUT_OF_RANGE = 2.0  # times an entry's logged range, beyond that range
 
-# From observations, their states and a generator to actions.
-Act = Callable[[Array, Array, np.random.Generator], Array]
+# From observations, their states, their contexts and a generator to actions.
+Act = Callable[[Array, Array, Contexts, np.random.Generator], Array]
 
 
 class Rollout(NamedTuple):
@@ -55,17 +58,40 @@ class Step(NamedTuple):
     reward_std: tuple[Array, Array]
 
 
+class Learned(NamedTuple):
+    """What a later look at a live log goes on from."""
+
+    scales: Scales
+    networks: dict[int, Any]
+    first_steps: int  # How long the log was when training began.
+    last_serial: int
+
+
 class Simulator:
-    def __init__(self, data: PreparedLog, clones_behavior: bool, seed: int) -> None:
-        self.steps = steps = Steps(data, np.random.default_rng(seed))
+    def __init__(self, data: PreparedLog, clones_behavior: bool, settings: Settings) -> None:
+        seed, carried = settings.seed, {} if settings.carried is None else settings.carried
+        earlier: Learned | None = carried.get("model")
+        if earlier and data.steps >= _OUTGROWN * earlier.first_steps:
+            earlier = None
+        self.steps = steps = Steps(data, seed, earlier.scales if earlier else None)
+        if not (earlier and earlier.scales.coding is steps.coding):
+            earlier = Learned(steps.scales, {}, data.steps, -1)
+        self._earlier, self._news = (
+            earlier.networks,
+            float(np.mean(data.serial > earlier.last_serial)),
+        )
+        self._networks: dict[int, Any] = {}
         self.size, self._seed = _SMALL if steps.pairs.shape[1] <= _FEW_INPUTS else _LARGE, seed
         self.members = 2 if self.size is _SMALL else 4
         rows = len(steps.chosen) / 100_000
-        self.effort = rows ** (0.4 if rows > 1 else 0.75)
+        self.effort = settings.effort * rows ** (0.4 if rows > 1 else 0.75)
         self.rewards, self.endings = Rewards(steps), Endings(steps)
         self.clone = Clone(data, steps) if clones_behavior else None
         self.dynamics = self._learn_dynamics()
         self._learn_the_rest()
+        carried["model"] = earlier._replace(
+            networks=self._networks, last_serial=int(data.serial.max())
+        )
         low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))
         high = np.maximum(steps.next_obs.max(axis=0), steps.obs.max(axis=0))
         seen = np.column_stack([low, high])[steps.coding.numbers]
@@ -76,8 +102,11 @@ class Simulator:
 
     def job(self, examples: Examples, heads: Heads, rows: list[Array], size: Size, key: int) -> Job:
         """`rows` are those for training and those held out."""
-        size = size._replace(updates=max(_LEAST_STEPS, int(size.updates * self.effort)))
-        return regression_job(examples, heads, rows, size, (self._seed, key))
+        job = regression_job(examples, heads, rows, size, (self._seed, key))
+        updates = size.updates * self.effort
+        if same_shapes(earlier := self._earlier.get(key), job.network):
+            job, updates = job._replace(network=earlier), updates * self._news**0.6
+        return job._replace(updates=max(_LEAST_STEPS, int(updates)))
 
     def prediction_errors(self) -> tuple[Array, Array] | None:
         """Some steps of the log, and the errors in their change of state and their reward."""
@@ -94,34 +123,42 @@ class Simulator:
         if not (len(rows[0]) and heads.size):  # single decisions, or one state
             return None
         jobs = [self.job(examples, heads, rows, self.size, k) for k in range(self.members)]
-        members = [each for each in train("learning the dynamics", jobs) if each]
+        self._networks.update(enumerate(train("learning the dynamics", jobs)))
+        members = [each for each in self._networks.values() if each]
         if len(members) < 2:
             raise MethodFailed(DIVERGED)
         return Dynamics(self.steps, members)
 
     def _learn_the_rest(self) -> None:
         steps, jobs = self.steps, dict[Any, Job]()
-        rows = [steps.training, steps.held_out]
+        rows, keys = (
+            [steps.training, steps.held_out],
+            {self.clone: 10, self.rewards: 11, self.endings: 12},
+        )
         if self.clone:
             size = self.size._replace(depth=2, updates=self.size.updates // 2)
-            jobs[self.clone] = self.job(self.clone.examples, self.clone.heads, rows, size, 10)
+            jobs[self.clone] = self.job(
+                self.clone.examples, self.clone.heads, rows, size, keys[self.clone]
+            )
         if self.rewards.needs_network:
             going_on = self._rows(~steps.terminated)
             jobs[self.rewards] = self.job(
-                self.rewards.examples(), self.rewards.heads, going_on, _OUTCOMES, 11
+                self.rewards.examples(), self.rewards.heads, going_on, _OUTCOMES, keys[self.rewards]
             )
         if self.endings.needs_network:
             examples = self.endings.examples(
                 self.dynamics.explained_next_obs() if self.dynamics else steps.obs
             )
             rows = [self.endings.oversampled(each) for each in rows]
-            jobs[self.endings] = self.job(examples, self.endings.heads, rows, _OUTCOMES, 12)
+            jobs[self.endings] = self.job(
+                examples, self.endings.heads, rows, _OUTCOMES, keys[self.endings]
+            )
         for part, network in zip(
             jobs, train("learning rewards and ends", list(jobs.values())), strict=True
         ):
             if network is None:
                 raise MethodFailed(DIVERGED)
-            part.network = network
+            part.network = self._networks[keys[part]] = network
 
     @np.errstate(all="ignore")  # what overflows is fenced in, and reported as out_of_range
     def step(self, obs: Array, pairs: Array, noise: float, rng: np.random.Generator) -> Step:
@@ -136,14 +173,21 @@ class Simulator:
         )
 
     def play(
-        self, act: Act, starts: Array, horizon: int, noise: float, rng: np.random.Generator
+        self,
+        act: Act,
+        has_memory: bool,
+        starts: Array,
+        horizon: int,
+        noise: float,
+        rng: np.random.Generator,
     ) -> Rollout:
         """One episode from each of the log's steps `starts`, all in one batch."""
         steps, alive = self.steps, np.arange(len(starts))
         obs, states = steps.logged_obs[starts].astype(float), steps.states_at(starts)
         (out_of_range, clipped), rows = np.zeros((2, len(starts)), bool), []
+        contexts = contexts_from(None, len(starts)) if has_memory else None
         for t in range(horizon):
-            actions = act(obs, states, rng)
+            actions = act(obs, states, contexts, rng)
             pairs = steps.paired(states, actions)
             after, is_out_of_range, chance, *rewards = self.step(obs, pairs, noise, rng)
             out_of_range[alive] |= is_out_of_range
@@ -154,6 +198,7 @@ class Simulator:
             obs = after[~ends]
             states = steps.next_states(states, actions, after)[~ends]
             alive = alive[~ends]
+            contexts = contexts and [contexts[i].following({}) for i in np.flatnonzero(~ends)]
             if not len(alive):
                 break
         episode, time, reward, std, pairs = map(np.concatenate, zip(*rows, strict=True))

@@ -1,12 +1,13 @@
 """A log's steps as the networks see them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Space, flat_bounds, restore_all
+from coptd_gym.features.tiles import scrambled
 from coptd_gym.logs.prepared import PreparedLog
 
 _MAX_CATEGORIES = 512  # of an entry that its space declares discrete
@@ -65,6 +66,15 @@ class Coding:
         crowded = near_zero.mean(axis=0) > _CROWDED
         self._crowded, self._unit = self.numbers[crowded], _FINE * self.scale.spread[crowded]
 
+    def is_like(self, other: "Coding") -> bool:
+        """Whether both take the same entries for numbers, and know the same categories."""
+        return (
+            np.array_equal(self.numbers, other.numbers)
+            and np.array_equal(self.is_whole, other.is_whole)
+            and self.values.keys() == other.values.keys()
+            and all(map(np.array_equal, self.values.values(), other.values.values()))
+        )
+
     def categories(self, rows: Array) -> Array:
         found = [np.searchsorted(values, rows[:, entry]) for entry, values in self.values.items()]
         found_rows = np.array(found, np.int32).reshape(len(found), len(rows)).T
@@ -87,6 +97,14 @@ def touched_bounds(rows: Array) -> tuple[Array, Array]:
     return low, high
 
 
+class Scales(NamedTuple):
+    """How a log's numbers are coded. Networks can go on training only under the same ones."""
+
+    coding: Coding
+    change: Scale
+    action: Scale
+
+
 class Steps:
     """A state is a row: the coded observation, then each earlier coded observation and action.
 
@@ -95,8 +113,8 @@ class Steps:
         sees_ends: Whether the log holds the observation at which an episode terminated.
     """
 
-    def __init__(self, data: PreparedLog, rng: np.random.Generator) -> None:
-        log, self._data = data.log, data
+    def __init__(self, data: PreparedLog, seed: int, earlier: Scales | None) -> None:
+        log, self._data, rng = data.log, data, np.random.default_rng(seed)
         self.chosen = np.sort(rng.permutation(data.steps)[:_MAX_ROWS])
         self.logged_obs, following = (
             each.reshape(data.steps, -1) for each in (log.obs, log.next_obs)
@@ -112,16 +130,21 @@ class Steps:
         self.moved = np.full(len(self.obs), True) if self.sees_ends else ~self.terminated
         seen = np.concatenate([self.obs, self.next_obs[self.moved]])
         self.coding = Coding(seen, log.observation_space)
-        self.bounds = self._bounds(seen)
-        self.change_scale = Scale(self.change(self.obs, self.next_obs)[self.moved])
         self.logged_action = self._actions()
         self.action = self.logged_action[self.chosen]
-        if data.actions is None:
-            self.action_scale = Scale(self.action)
+        if earlier is None or not earlier.coding.is_like(self.coding):
+            change = self.change(self.obs, self.next_obs)[self.moved]
+            earlier = Scales(self.coding, Scale(change), Scale(self.action))
+        self.scales = earlier
+        self.coding, self.change_scale, self.action_scale = earlier
+        self.bounds = self._bounds(seen)
         self.states = self.states_at(self.chosen)
         self.pairs = self.paired(self.states, self.action)
-        runs = self.chosen // _RUN
-        is_held = (rng.permutation(runs[-1] + 1) < max(1, _HELD_OUT * runs[-1]))[runs]
+        # A hash picks the held-out runs, so that they stay held out as a live log grows.
+        luck = scrambled(
+            (data.serial[self.chosen] // _RUN + (seed << 32) % 2**62).astype(np.uint64)
+        )
+        is_held = luck <= max(luck.min(), np.uint64(_HELD_OUT * 2**64))
         self.held_out, self.training = np.flatnonzero(is_held), np.flatnonzero(~is_held)
 
     def as_logged(self, obs: Array) -> Any:

@@ -40,12 +40,12 @@ class Totals:
         furthest = int(np.clip(data.lengths.max(), *_HORIZONS))
         if data.episodes:
             self.kinds = {
-                "discounted": Sum(gamma, math.inf),
+                "discounted": Sum(gamma, data.horizon or math.inf),
                 "episode": Sum(1.0, limit),
                 "length": Sum(1.0, limit, True),
             }
             faded = math.log(_FADED) / math.log(min(max(gamma, 1e-9), 1 - 1e-9))
-            self.horizon = math.ceil(min(max(limit, faded), furthest))
+            self.horizon = math.ceil(min(data.horizon or max(limit, faded), furthest))
         else:
             self.kinds, self.horizon = {"long_run": Sum(1 - 1 / 100, math.inf)}, _HORIZONS[0]
         self._logged_horizon = min(int(data.lengths.max()), self.horizon)

@@ -165,7 +165,9 @@ class TableModel(StepModel):
             else max(1.0, spread / (np.ptp(self._data.log.reward) or 1.0))
         )
         self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
-        if solution.gamma < 1:  # only the discounted return goes on from there
+        if (
+            solution.gamma < 1 and self._data.horizon is None
+        ):  # Only the discounted return goes on from there.
             past = float(self._past_limit @ solution.visits.sum(axis=1))
             self.lost_past_limit, missed, lost = past, missed + past, lost + past
         # Scattered gaps cost about what another action does; common ones may hide anything.

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.forks import check_not_forked
+from coptd_gym._core.frames import Frames
 from coptd_gym._core.observations import Columns, Labels, Space
 from coptd_gym.logs.runs import columns_of, episode_numbers
 
@@ -15,6 +17,9 @@ if TYPE_CHECKING:
 def to_frame(log: Any) -> "polars.DataFrame":
     import polars
 
+    check_not_forked("polars")
+    if isinstance(log.obs, Frames) and any(part.dtype == "text" for part in log.obs.parts):
+        raise ValueError("A frame cannot hold these observations' text. Use log.save instead.")
     episode = episode_numbers(log)
     order, step = np.argsort(episode, kind="stable"), np.empty_like(episode)
     step[order] = np.arange(len(log)) - np.searchsorted(episode[order], episode[order])
@@ -24,8 +29,11 @@ def to_frame(log: Any) -> "polars.DataFrame":
         **dict.fromkeys(("obs", "next_obs"), log.observation_space),
     }
     for name, column in columns_of(log).items():
-        if name not in ("first", "stream") or column.any():
-            columns |= _spelled(name, column, spaces.get(name))
+        if column.dtype.names:
+            prefix = name.removesuffix("info")
+            columns |= {f"{prefix}{key}": np.array(column[key]) for key in column.dtype.names}
+        elif name not in ("first", "stream") or column.any():
+            columns |= _spelled(name, np.asarray(column), spaces.get(name))
     return polars.DataFrame(columns)
 
 

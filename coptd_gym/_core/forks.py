@@ -1,0 +1,28 @@
+"""Libraries whose threads do not survive a fork would hang in a forked process."""
+
+import os
+import sys
+
+_running_at_fork: set[str] = set()
+_used: set[str] = set()
+
+
+def check_not_forked(library: str) -> None:
+    """Call this before each use of "jax" or "polars"."""
+    if library in _running_at_fork:
+        raise RuntimeError(
+            f"This process was forked after {library} had started its threads, and would hang. "
+            'Start workers with multiprocessing.get_context("spawn").'
+        )
+    _used.add(library)
+
+
+def _note_fork() -> None:
+    _running_at_fork.update(_used)
+    # The user's own code may have started them. JAX has no public way to tell.
+    if getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None):
+        _running_at_fork.add("jax")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

@@ -1,0 +1,1 @@
+"""Training and scoring the network of `DeepCOPTD`, for the agent and for `evaluate`."""
