@@ -9,10 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from PIL import Image
 
 from coptd_gym._core.checks import Array
-from coptd_gym._nn.inputs import Described, ImageScale, Scaling
+from coptd_gym._nn.inputs import Described, ImageScale, ImageTable, Scaling
 from coptd_gym._nn.networks import Dense
 
 _FILTERS = 16
@@ -51,7 +50,7 @@ class Convolution(eqx.Module):
     stride: int = eqx.field(static=True)
 
     def __init__(
-        self, image: Image, scale: ImageScale, width: int, rng: np.random.Generator
+        self, image: ImageTable, scale: ImageScale, width: int, rng: np.random.Generator
     ) -> None:
         _, height, across, channels = image.frames.shape
         self.levels = scale.levels
@@ -105,6 +104,11 @@ class Encoder(eqx.Module):
     def __call__(self, inputs: EncoderInputs) -> Any:
         x = self.numbers(inputs.numbers) + jnp.asarray(self.embeddings)[inputs.codes].sum(axis=1)
         return sum(
-            (each(*image, x) for each, image in zip(self.convolutions, inputs.images, strict=True)),
+            (
+                each(frames, mean, factor, x)
+                for each, (frames, mean, factor) in zip(
+                    self.convolutions, inputs.images, strict=True
+                )
+            ),
             x,
         )

@@ -22,7 +22,7 @@ _FURTHEST = 8.0  # An input is clipped at this many standard deviations.
 _NUMBERS_AT_ONCE = 2**22
 
 
-class Image(NamedTuple):
+class ImageTable(NamedTuple):
     """One image of each observation, as rows of a table of distinct frames."""
 
     frames: Array  # frames × height × width × channels
@@ -35,11 +35,11 @@ class Described(NamedTuple):
     numbers: Array
     codes: Array  # Each is a row of one table of embeddings, which has `n_codes` rows.
     n_codes: int
-    images: tuple[Image, ...]
+    images: tuple[ImageTable, ...]
 
     def with_earlier(self, earlier: list[Array], more: list[Array]) -> "Described":
         """Each row joined by those at the indices in `earlier`, and by `more` numbers."""
-        every = [slice(None), *earlier]
+        every: list[Any] = [slice(None), *earlier]
         return Described(
             np.hstack([*(self.numbers[rows] for rows in every), *more], dtype=np.float32),
             np.hstack([self.codes[rows] + lag * self.n_codes for lag, rows in enumerate(every)]),
@@ -72,7 +72,7 @@ def describe(
 
 
 def _plain(
-    rows: Array, space: Space | None, images: tuple[Image, ...], entries: Any = slice(None)
+    rows: Array, space: Space | None, images: tuple[ImageTable, ...], entries: Any = slice(None)
 ) -> Described:
     """`rows` holds these `entries` of the flattened space."""
     low = sizes = np.zeros(rows.shape[1])
@@ -95,7 +95,7 @@ def _code_sizes(space: Space) -> Array:
     return np.where(is_code, high - low + 1, 0)
 
 
-def _image(part: Part, cells: Array) -> Image:
+def _image(part: Part, cells: Array) -> ImageTable:
     found, rows = distinct(cells.ravel().tolist())
     table = np.empty((len(found), 1), object)
     table[:, 0] = found
@@ -105,7 +105,7 @@ def _image(part: Part, cells: Array) -> Image:
         _shrunk(_channels_last(piece.array(table[start : start + at_once])))
         for start in range(0, len(table), at_once)
     ]
-    return Image(np.concatenate(frames), rows.reshape(cells.shape))
+    return ImageTable(np.concatenate(frames), rows.reshape(cells.shape))
 
 
 def _channels_last(frames: Array) -> Array:
@@ -175,7 +175,7 @@ class Scaling:
         return np.asarray(scaled.clip(-_FURTHEST, _FURTHEST), np.float32)
 
 
-def _image_scale(image: Image) -> ImageScale:
+def _image_scale(image: ImageTable) -> ImageScale:
     sample = image.frames[:: 1 + len(image.frames) // _SAMPLE].astype(np.float32)
     mean = sample.mean(axis=0)
     if sample.min() >= 0 and 1 < sample.max() < _MOST_LEVELS and not (sample % 1).any():

@@ -6,6 +6,7 @@ Importing this imports JAX.
 import concurrent.futures
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ from coptd_gym._nn.tanh import fast_tanh
 BURST = 40  # This many updates run between two changes of SOAP's bases.
 _WARM_UP = 100
 _CHECKS = 12  # So often in a job is the network tried on held-out data.
+_PATIENCE, _PROGRESS = 3, 0.01  # Within so many checks, the error must fall by this share.
+_LAST_SHARE = 0.15  # Of the job, which is never skipped.
 _OPTIMIZER = optax.chain(
     optax.clip_by_global_norm(10.0),
     scale_by_soap(),
@@ -40,7 +43,8 @@ class Job(NamedTuple):
         batches: Draws `BURST` batches from a generator, stacked along the first axis.
         updates: How many batches to train on.
         rate: The highest learning rate. It falls to zero over the job.
-        error: The network's error on held-out data, which picks the best checkpoint.
+        error: The network's error on held-out data, which picks the best checkpoint. Once it stops
+            falling, training skips to its last small steps.
     """
 
     network: Any
@@ -49,7 +53,7 @@ class Job(NamedTuple):
     updates: int
     rate: float
     rng: np.random.Generator
-    error: Callable[[Any], float] = lambda network: 0.0
+    error: Callable[[Any], float] | None = None
 
 
 @contextlib.contextmanager
@@ -92,20 +96,30 @@ def _run(job: Job, stop: threading.Event, done: list[int], index: int) -> Any:
     network, state, bursts = job.network, _new_state(job.network), max(1, job.updates // BURST)
     t = np.arange(bursts * BURST).reshape(bursts, BURST)
     rates = (job.rate * np.minimum(1, (t + 1) / _WARM_UP) * (1 - t / t.size)).astype(np.float32)
-    best, least = None, np.inf
-    for burst in range(bursts):
-        if stop.is_set():
-            break
+    best, errors, burst = None, [np.inf], 0
+    while burst < bursts and not stop.is_set():
         network, state = _descend(job.loss, network, state, job.batches(job.rng), rates[burst])
         jax.block_until_ready(network)
-        done[index] += BURST
-        if (bursts - 1 - burst) % max(1, bursts // _CHECKS) == 0:
+        burst += 1
+        if (bursts - burst) % max(1, bursts // _CHECKS) == 0:
             plain = jax.tree.map(np.asarray, network)
             is_finite = all(np.isfinite(each).all() for each in jax.tree.leaves(plain))
+            if not is_finite and job.error is None:
+                return None
+            errors.append(np.inf if not is_finite else job.error(plain) if job.error else 0.0)
             # A later checkpoint has had smaller steps, so only a clear loss counts against it.
-            if is_finite and (error := job.error(plain)) <= least * 1.01:
-                best, least = plain, min(error, least)
+            if is_finite and errors[-1] <= min(errors) * (1 + _PROGRESS):
+                best = plain
+            if job.error and _has_stalled(errors):
+                burst = max(burst, bursts - math.ceil(_LAST_SHARE * bursts))
+        done[index] = burst * BURST
     return best
+
+
+def _has_stalled(errors: list[float]) -> bool:
+    """An error that only jitters is no reason to stop, since smaller steps will still lower it."""
+    latest = errors[-_PATIENCE - 1 :]
+    return len(latest) > _PATIENCE and max(latest) < min(latest) * (1 + _PATIENCE * _PROGRESS)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -143,7 +143,7 @@ class DeepCOPTD:
     @property
     def encoder(self) -> Callable[[Any], ArrayLike] | None:
         """The user's function from observations to vectors, if there is one."""
-        return self.checkpoint_state.settings["encoder"]  # type: ignore[no-any-return]
+        return self.checkpoint_state.settings["encoder"]
 
     @property
     def steps(self) -> int:

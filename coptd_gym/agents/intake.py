@@ -11,12 +11,13 @@ import numpy as np
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import check_order, cleaned, stream_slots, structure_of
 from coptd_gym._core.frames import Part
-from coptd_gym._core.observations import Row, Space
+from coptd_gym._core.observations import Space
 from coptd_gym.agents.checkpoints import CheckpointState
 from coptd_gym.agents.steps import Feed, Inputs, Known, Packed, packer, require_nonnegative, unpack
 from coptd_gym.features.base import Features, is_builtin, is_dense
 from coptd_gym.features.rows import from_dense
 from coptd_gym.features.states import StateFeatures
+from coptd_gym.logs.kept import Row
 from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transition, Transitions
 

@@ -7,9 +7,10 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import Row, as_rows, restore, snapshot
+from coptd_gym._core.observations import as_rows, restore, snapshot
 from coptd_gym._core.tensors import plain
 from coptd_gym.envs.inspection import declared_limit, drift_warnings
+from coptd_gym.logs.kept import Row
 from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.continuous import INSIDE
 from coptd_gym.policies.kinds.discrete import Uniform
@@ -138,7 +139,7 @@ class TrainingSteps:
                 infos[i][MASK] = np.array(masks[i])
                 if not step["dones"][i]:
                     next_infos[i][MASK] = np.array(following)
-        probs, rows = self._probabilities(step, infos, actions), []
+        probs, rows = self._probabilities(step, infos, actions), list[Row]()
         for i, (done, info) in enumerate(zip(step["dones"], step["infos"], strict=True)):
             cut = bool(done and info.get("TimeLimit.truncated", False))
             after = self._raw.final(info["terminal_observation"]) if done else self.obs[i]

@@ -359,7 +359,7 @@ class Transitions:
             )
         return joined(parts)  # type: ignore[return-value]
 
-    def _observation(self, column: Array, index: int) -> Any:
+    def _observation(self, column: Array, index: Any) -> Any:
         if isinstance(column, Frames):
             return column[[index]].restored()[0]
         return restore(self.observation_space, column[index])

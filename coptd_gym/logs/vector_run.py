@@ -201,7 +201,9 @@ class VectorRun:
             "AutoresetMode.SAME_STEP, and otherwise to AutoresetMode.NEXT_STEP."
         )
         has_final = any(
-            _entry(info, key, i) is not None for key in _FINAL_KEYS for i in np.flatnonzero(ended)
+            _entry(info, key, i) is not None
+            for key in _FINAL_KEYS
+            for i in np.flatnonzero(ended).tolist()
         )
         if has_final or (self.ended & (ended | (np.asarray(rewards) != 0))).any():
             raise ValueError(f"The vector environment does not reset in a step of its own. {cure}")

@@ -65,3 +65,7 @@ def _read_info(keys: tuple[str, ...], env: Any, info: Mapping[str, Any]) -> dict
     if env is not None:
         found[MASK] = np.array(env.get_wrapper_attr("action_masks")())
     return found
+
+
+def alone(context: Context | None) -> Contexts:
+    return None if context is None else [context]

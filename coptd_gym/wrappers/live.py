@@ -120,7 +120,7 @@ class LiveReports:
     @property
     def target(self) -> PolicyLike:
         """The policy to judge. Assign another at any time, and `estimate` judges that one."""
-        return self._target  # type: ignore[no-any-return]
+        return self._target
 
     @target.setter
     def target(self, policy: PolicyLike) -> None:
@@ -132,7 +132,7 @@ class LiveReports:
     @property
     def behavior(self) -> PolicyLike | None:
         """The policy that acts. Assign another at any time."""
-        return self._behavior  # type: ignore[no-any-return]
+        return self._behavior
 
     @behavior.setter
     def behavior(self, policy: PolicyLike | None) -> None:

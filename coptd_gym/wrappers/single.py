@@ -1,11 +1,13 @@
 """Off-policy evaluation of one environment."""
 
+import dataclasses
 import weakref
 from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy import ndarray
 
 from coptd_gym._core.observations import any_example, snapshot
@@ -19,6 +21,14 @@ from coptd_gym.wrappers.live import LiveReports
 
 _IMMUTABLE = frozenset({int, np.int64, np.int32})
 _running: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
+
+
+class _Spec(EnvSpec):
+    def to_json(self) -> str:
+        others = tuple(
+            each for each in self.additional_wrappers if each.name != "OffPolicyEvaluationWrapper"
+        )
+        return EnvSpec.to_json(dataclasses.replace(self, additional_wrappers=others))
 
 
 class OffPolicyEvaluationWrapper(
@@ -244,6 +254,14 @@ class OffPolicyEvaluationWrapper(
         else None.
         """
         return None if self._obs is None or self._ended else self._stream
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """It can make this wrapper again. As JSON, which cannot hold policies, it leaves it out."""
+        found = super().spec
+        if found is not None:
+            found.__class__ = _Spec
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_lane": None, "_keep": None}  # The lane opens again by itself.

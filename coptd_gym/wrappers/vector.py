@@ -75,7 +75,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
             The first observations, and the info.
         """
         self._note_reset(seed)
-        return self._run.reset(seed, options)  # type: ignore[no-any-return]
+        return self._run.reset(seed, options)
 
     def sample_action(self) -> Any:
         """An action of the behavior for each sub-environment.

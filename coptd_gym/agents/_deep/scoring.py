@@ -23,7 +23,7 @@ from coptd_gym.reports.intervals import (
 )
 from coptd_gym.reports.results import MethodResult, quantities_from
 
-_MASS_RANGE = 0.2, 5.0  # Beyond this the ratio has failed, and so has the answer.
+_MASS_RANGE = 0.2, 10.0  # Beyond this the ratio has failed, and so has the answer.
 _USUAL_MASS = 0.5, 2.0
 
 

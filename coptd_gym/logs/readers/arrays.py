@@ -27,7 +27,9 @@ def read_npz(path: Path, given: Mapping[str, Any]) -> Sheet:
 def _split_trajectories(arrays: dict[str, Array]) -> dict[str, Array]:
     """The imitation library says where episodes begin, and gives each one more observation."""
     starts = arrays["indices"]
-    pieces = {name: np.split(arrays[name], starts) for name in ("acts", "rews") if name in arrays}
+    pieces: dict[str, Any] = {
+        name: np.split(arrays[name], starts) for name in ("acts", "rews") if name in arrays
+    }
     pieces["obs"] = np.split(arrays["obs"], starts + np.arange(1, len(starts) + 1))
     pieces["terminated"] = list(
         np.asarray(arrays.get("terminal", np.ones(len(starts) + 1, bool)))[:, None]

@@ -103,7 +103,7 @@ def _check_quotes(path: Path, sheet: Sheet) -> None:
     mark = re.escape(sheet.separator or "").replace("\\\t", "\t").replace("\\ ", " ")
     row_like = rf"\n([^\n{mark}]*{mark}){{{min(sheet.frame.width - 1, 50)}}}"
     for column in (each for each in sheet.frame if each.dtype == pl.String):
-        is_long = (column.str.len_bytes().max() or 0) >= min(sheet.frame.width, 50)  # type: ignore[operator]
+        is_long = column.str.len_bytes().gt(min(sheet.frame.width, 50) - 1).any()
         if is_long and (swallows := column.str.contains(row_like)).any():
             raise ValueError(
                 f"{path}, row {sheet.rows[swallows.arg_max()]}: a quote in column {column.name!r} "

@@ -26,7 +26,7 @@ def read_json(path: Path, given: Mapping[str, Any]) -> Sheet:
     """JSON lines, a list of records, or one object of columns. Unused keys are not kept."""
     notes: list[str] = []
     is_used = functools.cache(lambda name: may_be_used(name, given))
-    frames, unused = [], {}
+    frames, unused = [], dict[str, None]()
     for records in _records(path, as_utf8(path, notes).decode()):
         names = dict.fromkeys(name for each in records for name in each)
         if len(unused) < _MOST_UNUSED:

@@ -84,9 +84,7 @@ def series_of(name: str, values: Any) -> pl.Series:
     if isinstance(values, pl.Series):
         return values.alias(name)
     if isinstance(values, np.ma.MaskedArray):
-        values = (
-            values.astype(float).filled(np.nan) if values.dtype.kind == "f" else values.tolist()
-        )
+        values = np.ma.filled(values, np.nan) if values.dtype.kind == "f" else values.tolist()
     if hasattr(values, "isna"):  # pandas, which needs PyArrow to hand over anything but numbers
         is_plain = isinstance(values.dtype, np.dtype) and values.dtype != object
         values = (

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from coptd_gym._core.checks import Array, one_number
-from coptd_gym.logs.readers.cells import blanked, complete, is_text, parsed, trimmed
+from coptd_gym._core.checks import Array
+from coptd_gym.logs.readers.cells import blanked, complete, is_text, one_number, parsed, trimmed
 from coptd_gym.logs.readers.sheet import Sheet
 
 _NAMED_MONTHS = (

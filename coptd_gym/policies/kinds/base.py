@@ -10,7 +10,7 @@ from coptd_gym._core import checks
 from coptd_gym._core.batching import Batcher, copied
 from coptd_gym._core.checks import Array
 from coptd_gym._core.tensors import Plain
-from coptd_gym.policies.contexts import Context, Contexts
+from coptd_gym.policies.contexts import Context, Contexts, alone
 
 ArrayOrFunction: TypeAlias = ArrayLike | Callable[[Any], Any]
 
@@ -102,7 +102,7 @@ class Probabilities(StateFunction):
     def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         if self.info_keys or self.has_memory:
             masks = None if mask is None else np.array([mask])
-            return self.batch([obs], context and [context], masks)[0]
+            return self.batch([obs], alone(context), masks)[0]
         return self._transform(self(obs), mask)
 
     def batch(

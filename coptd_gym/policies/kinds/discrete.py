@@ -9,7 +9,7 @@ import numpy as np
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.tensors import plain
-from coptd_gym.policies.contexts import MASK, Context, Contexts, entries_of
+from coptd_gym.policies.contexts import MASK, Context, Contexts, alone, entries_of
 from coptd_gym.policies.kinds.base import (
     ArrayOrFunction,
     Policy,
@@ -213,7 +213,7 @@ class _WithMask(Probabilities):
         self.is_table = inner.is_table and masks is not None and masks.is_table
 
     def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
-        found = self._masks(obs) if self._masks else entries_of(context and [context], MASK)[0]
+        found = self._masks(obs) if self._masks else entries_of(alone(context), MASK)[0]
         return self._inner.one(obs, context, found)
 
     def batch(

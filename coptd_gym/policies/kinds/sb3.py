@@ -10,7 +10,7 @@ from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.storage import PathLike
 from coptd_gym._core.tensors import plain
-from coptd_gym.policies.contexts import MASK, Context, Contexts, entries_of
+from coptd_gym.policies.contexts import MASK, Context, Contexts, alone, entries_of
 from coptd_gym.policies.kinds.base import Policy, Probabilities, StateFunction, matching_mask
 from coptd_gym.policies.kinds.contextual import recalled
 from coptd_gym.policies.kinds.continuous import (
@@ -266,9 +266,7 @@ class _Batched(Probabilities):
 
     def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         # A greedy model must choose among the allowed actions, so the mask cannot be applied later.
-        return self.batch([obs], context and [context], None if mask is None else np.array([mask]))[
-            0
-        ]
+        return self.batch([obs], alone(context), None if mask is None else np.array([mask]))[0]
 
     def batch(
         self, observations: Any, contexts: Contexts = None, masks: Array | None = None

@@ -15,8 +15,8 @@ from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.reports.intervals import Measurement
 from coptd_gym.reports.results import MethodFailed
 
-_CRITIC = Size(48, 2, 800)
-_CHECKED, _TRAINED_ON = 150_000, 40_000  # rows
+_CRITIC = Size(48, 2, 520)
+_CHECKED, _TRAINED_ON = 100_000, 40_000  # rows
 _REFERENCE, _QUERIES = 30_000, 1500
 _DRAWS = 2
 _LARGEST_RATIO = 50.0

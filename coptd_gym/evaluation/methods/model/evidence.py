@@ -17,7 +17,7 @@ from coptd_gym.policies.contexts import Contexts
 
 _NOISES = (0.0, 0.5, 1.0)
 _NEGLIGIBLE = 0.002  # doubt about the noise, in units of a step's change
-_BUDGET = 1_200_000  # simulated steps times members, for one policy
+_BUDGET = 700_000  # simulated steps times members, for one policy
 _PILOT, _LEAST_EPISODES, _MOST_EPISODES = 48, 100, 20_000
 _PRECISION = 0.003
 

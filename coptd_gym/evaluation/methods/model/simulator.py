@@ -23,7 +23,7 @@ from coptd_gym.reports.results import MethodFailed
 
 DIVERGED = "its networks diverged in training"
 _FEW_INPUTS = 10
-_SMALL, _LARGE, _OUTCOMES = Size(64, 2, 8000), Size(96, 3, 9000), Size(64, 2, 4000)
+_SMALL, _LARGE, _OUTCOMES = Size(64, 2, 5600), Size(96, 3, 7000), Size(64, 2, 2400)
 _LEAST_STEPS = 400
 _OUTGROWN = 6  # Once a live log is this many times as long, training starts afresh.
 _TOUCHING = 1e-4  # of an entry's logged range
