@@ -40,6 +40,7 @@ from coptd_gym.policies.logged import PerRow
 from coptd_gym.reports.comparison import Comparison
 from coptd_gym.reports.intervals import Estimate
 from coptd_gym.reports.report import Report
+from coptd_gym.wrappers.rendering.wrapper import EstimateRendering
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
 from coptd_gym.wrappers.vector import VectorOffPolicyEvaluationWrapper
 
@@ -67,6 +68,7 @@ __all__ = [
     "DivergenceWarning",
     "EpsilonGreedy",
     "Estimate",
+    "EstimateRendering",
     "FeatureTable",
     "Features",
     "FiniteMDP",

@@ -304,6 +304,12 @@ class DeepCOPTD:
         if replay.settings["target"] is None or replay.has_wrappers_target:
             replay.settings["target"], replay.has_wrappers_target, self._reader = target, True, None
 
+    def fitted_start_value(self) -> float:
+        """Internal. `start_value` as of the last fit, or NaN if there was none. It
+        trains nothing.
+        """
+        return math.nan if self._reader is None else float(self._reader[1].start_value)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_reader": None}
 

@@ -1,27 +1,24 @@
 """`coptd render`."""
 
 import contextlib
-import itertools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
-from coptd_gym._core import storage
-from coptd_gym._core.checks import fits_in_memory
+from coptd_gym._core.checks import Array
 from coptd_gym.cli import options
 from coptd_gym.cli.options import working
-from coptd_gym.envs.window import open_window
-from coptd_gym.experiments.rollout import rollout_images
+from coptd_gym.pictures.films import FILM_SUFFIXES, write_film
 
 _DEFAULT_AGENTS = ["cop-td", "etd", "td"]
-_BYTES_PER_FRAME = 10**6
+_STEPS_TO_WATCH = 200
 
 
 def render(
-    source: options.Source,
+    source: options.Source = "envs/chain100_constant.toml",
     behavior: options.Behavior = None,
     target: options.Target = None,
     features: options.Features = None,
@@ -29,14 +26,19 @@ def render(
     agents: options.Agents = None,
     gamma: options.Gamma = None,
     steps: Annotated[
-        int, Option(parser=options.count, metavar="COUNT", help="Steps of the behavior.")
-    ] = 200,
+        int | None,
+        Option(
+            parser=options.count,
+            metavar="COUNT",
+            help="Steps of the behavior. By default the problem's, or 200 with no agent.",
+        ),
+    ] = None,
     every: Annotated[
         int | None,
         Option(
             parser=options.count,
             metavar="COUNT",
-            help="Steps between frames; by default, for about 200 frames.",
+            help="Steps between frames. By default it skips ahead, for about 200 frames.",
         ),
     ] = None,
     fps: Annotated[int, Option(min=1, max=50, help="Frames a second.")] = 10,
@@ -46,15 +48,16 @@ def render(
     seed: options.Seed = None,
     env_options: options.EnvOptions = None,
     out: Annotated[
-        Path | None, Option("--out", "--gif", help="Write this GIF; otherwise open a window.")
+        Path | None,
+        Option("--out", "--gif", help="Write this .gif or .mp4 file in place of a window."),
     ] = None,
 ) -> None:
-    """Watch a rollout while agents learn from it, or with --agent none alone."""
-    from PIL import Image
+    """Watch a rollout while the estimate and the agents improve. With --agent none, just watch."""
+    # These import pygame.
+    from coptd_gym.envs.drawing import Window
+    from coptd_gym.experiments.rollout import frame_steps, rollout_frames
 
-    options.check_output(out, (".gif",))
-    every = min(steps, every or max(1, steps // 200))
-    count = steps // every
+    options.check_output(out, FILM_SUFFIXES)
     problem = options.problem_from(
         source,
         env_options,
@@ -64,25 +67,26 @@ def render(
         ratio_features=ratio_features,
         gamma=gamma,
     )
-    built = (
-        {}
-        if agents and agents[0].lower() == "none"
-        else options.agents_for(problem, agents or _DEFAULT_AGENTS)
+    only_watches = agents[0].lower() == "none" if agents else problem.target is None
+    built = {} if only_watches else options.agents_for(problem, agents or _DEFAULT_AGENTS)
+    shown = frame_steps(steps or (_STEPS_TO_WATCH if only_watches else problem.steps), every)
+    frames = rollout_frames(
+        problem, built, options.seed_or_random(seed), shown, side_by_side, waits=out is not None
     )
-    rollout = rollout_images(problem, built, options.seed_or_random(seed), every, side_by_side)
-    with working("drawing") as progress, contextlib.closing(rollout):
+    with working("drawing") as progress, contextlib.closing(frames):
         if out is None:
-            with contextlib.closing(open_window(fps)) as window:
-                all(window.show(np.asarray(frame)) for frame in itertools.islice(rollout, count))
+            with contextlib.closing(Window(fps)) as window:
+                window.require_screen()
+                all(map(window.show, frames))
             return
-        fits_in_memory(f"A GIF of {count:,} frames", count * _BYTES_PER_FRAME, "Raise --every.")
-        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or SDL looks for a screen, noisily
-        images = []
-        for frame in itertools.islice(rollout, count):
-            images.append(frame.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
-            progress(len(images), count)
-        with storage.atomic_write(out) as file:
-            images[0].save(
-                file, "GIF", save_all=True, append_images=images[1:], duration=1000 // fps, loop=0
-            )
-    print(f"Wrote {count} frames to {out}")
+        os.environ.setdefault(
+            "SDL_VIDEODRIVER", "dummy"
+        )  # Otherwise SDL looks for a screen, noisily.
+
+        def counted() -> Iterator[Array]:
+            for step, frame in zip(shown, frames, strict=True):
+                progress(step, shown[-1])
+                yield frame
+
+        write_film(out, counted(), len(shown), fps)
+    print(f"Wrote {len(shown)} frames to {out}")

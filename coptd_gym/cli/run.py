@@ -1,6 +1,6 @@
 """`coptd run`."""
 
-import warnings
+import sys
 from typing import Annotated
 
 from typer import Option
@@ -8,10 +8,9 @@ from typer import Option
 from coptd_gym._core.tables import Table
 from coptd_gym.cli import options
 from coptd_gym.cli.options import show, working
-from coptd_gym.evaluation.studies import evaluate
 from coptd_gym.experiments.online import OnlineRun, run_online
 from coptd_gym.experiments.online_plots import plot_run
-from coptd_gym.reports.report import Report
+from coptd_gym.reports.readings import Reading
 
 _DEFAULT_AGENTS = ["cop-td", "lscop", "log-cop-td", "etd", "td", "gtd"]
 
@@ -33,7 +32,7 @@ def run(
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Run online agents on the behavior's steps, and end with a report."""
+    """Run the behavior, show the live estimate as it improves, and end with the agents' values."""
     options.check_output(plot)
     with working("learning") as progress:
         problem = options.problem_from(
@@ -48,23 +47,23 @@ def run(
         )
         built = options.agents_for(problem, agents or _DEFAULT_AGENTS)
         result = run_online(
-            problem, built, options.seed_or_random(seed), monte_carlo, plot is not None, progress
+            problem,
+            built,
+            options.seed_or_random(seed),
+            monte_carlo,
+            plot is not None,
+            progress,
+            _announce,
         )
-        report = _report(result)
+    report = result.report
     content = result.to_dict() | {"report": report and report.to_dict()}
     show(content, [_table(result), *([report.as_table()] if report else [])], as_json)
     if plot is not None:
-        plot_run(result, report, plot)
+        plot_run(result, plot)
 
 
-def _report(result: OnlineRun) -> Report | None:
-    """On the same steps, by the fast methods. The agents' results stand without it."""
-    problem = result.problem
-    try:
-        return evaluate(result.log, problem.policy("target"), gamma=problem.gamma, method="fast")
-    except ValueError as error:
-        warnings.warn(f"There is no report. {error}", stacklevel=1)
-        return None
+def _announce(reading: Reading) -> None:
+    print(f"Step {reading.step:,}. {reading}", file=sys.stderr, flush=True)
 
 
 def _table(result: OnlineRun) -> Table:

@@ -54,6 +54,7 @@ class FiniteMDP(gym.Env[int, int]):
         self.action_space: Any = gym.spaces.Discrete(outcomes.n_actions)
         self.render_mode = render_mode
         self.s: int | None = None
+        self._last_pair: int | None = None
         self._viewer: Any = None
 
     @functools.cached_property
@@ -65,7 +66,7 @@ class FiniteMDP(gym.Env[int, int]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
-        self.s = self._draw(self.initial_state_distrib)
+        self.s, self._last_pair = self._draw(self.initial_state_distrib), None
         if self.render_mode == "human":
             self.render()
         return self.s, {}
@@ -77,7 +78,7 @@ class FiniteMDP(gym.Env[int, int]):
         index = int(action)
         if index != action or not 0 <= index < outcomes.n_actions:
             raise ValueError(f"The action {action!r} is not in {self.action_space}.")
-        pair = self.s * outcomes.n_actions + index
+        pair = self._last_pair = self.s * outcomes.n_actions + index
         index, stop = outcomes.offsets.item(pair), outcomes.offsets.item(pair + 1)
         if stop - index > 1:
             index += self._draw(outcomes.prob[index:stop])
@@ -94,10 +95,10 @@ class FiniteMDP(gym.Env[int, int]):
         if self.render_mode is None:
             return None
         if self._viewer is None:
-            from coptd_gym.envs.drawing import StateGrid
+            from coptd_gym.envs.drawing import StateMap
 
-            self._viewer = StateGrid(self.outcomes, self.render_mode, self.metadata["render_fps"])
-        return self._viewer.show(self.s)
+            self._viewer = StateMap(self.outcomes, self.render_mode, self.metadata["render_fps"])
+        return self._viewer.show(self.s, self._last_pair)
 
     def close(self) -> None:
         if self._viewer is not None:

@@ -19,7 +19,7 @@ _ONLY_WATCH = {
     *(("gymnasium", kind.__name__) for kind in _FROM_MAKE),
     *(("gymnasium", name) for name in ("RecordEpisodeStatistics", "Autoreset")),
     *(("gymnasium", name) for name in ("RenderCollection", "RecordVideo", "HumanRendering")),
-    ("coptd_gym", "OffPolicyEvaluationWrapper"),
+    *(("coptd_gym", name) for name in ("OffPolicyEvaluationWrapper", "EstimateRendering")),
     ("stable_baselines3", "Monitor"),
     ("minari", "DataCollector"),
 }

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from coptd_gym._core import linalg
@@ -29,6 +30,7 @@ from coptd_gym.reports.report import Report
 _EFFORT = 0.6  # Later looks go on training, so each may spend less than a single evaluation.
 _LITTLE_NEWS = 0.02  # With a smaller share of new steps, networks are not trained again.
 _RECHECK = 0.25  # After this share of new steps, hidden state and drift are looked for again.
+_MOST_STATES = 5000  # With more, a table is too slow to solve between two frames.
 _PROBED = 1000  # steps
 _STILL_WAITING = 2000  # steps, after which a task with no time limit is taken to go on for ever
 _NO_END = (
@@ -47,7 +49,18 @@ class Question(NamedTuple):
     features: Features | None = None
 
 
-class _Look(NamedTuple):
+class Look(NamedTuple):
+    """The arguments of `LiveEvaluation.reports`, which can be sent to another process."""
+
+    log: Transitions | None
+    seen: int
+    targets: Mapping[str, Any]
+    behavior: Any
+    question: Question
+    confidence: Confidence
+
+
+class _LastLook(NamedTuple):
     question: Question
     seen: int
     answers: Answers
@@ -63,7 +76,7 @@ class LiveEvaluation:
 
     def __init__(self, effort: float = _EFFORT) -> None:
         self._effort = effort
-        self._last: _Look | None = None
+        self._last: _LastLook | None = None
 
     def reports(
         self,
@@ -144,7 +157,7 @@ class LiveEvaluation:
         answers = answers.warned(drifted)
         # Only networks are slow enough to be worth the risk of a stale answer.
         fingerprints = _fingerprints(answers.data, policies) if carried else []
-        self._last = _Look(
+        self._last = _LastLook(
             question, seen, answers, fingerprints, carried, checked_at, lags, drifted
         )
         return answers
@@ -210,3 +223,9 @@ def _with_returns(answers: Answers) -> Answers:
         evaluations.append(Evaluation(method, widened, {next(iter(method.split("+"))): widened}))
     early = Finding("too_early", _NO_END, QUANTITIES[:2]) if data.steps < _STILL_WAITING else None
     return answers._replace(evaluations=evaluations).warned(early)
+
+
+def is_quick_to_estimate(env: gym.Env[Any, Any]) -> bool:
+    """Whether a look needs only a small table."""
+    spaces = env.observation_space, env.action_space
+    return all(isinstance(each, gym.spaces.Discrete) and each.n <= _MOST_STATES for each in spaces)

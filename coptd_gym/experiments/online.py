@@ -1,7 +1,7 @@
 """One run of several online agents on a problem, beside the on-policy answer."""
 
-import collections
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +9,11 @@ import numpy as np
 
 from coptd_gym import exact
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import restore_all, snapshot
+from coptd_gym._core.observations import any_example, restore_all, snapshot
 from coptd_gym._core.storage import json_number
+from coptd_gym.agents.reading import read_many, read_or_inf
+from coptd_gym.envs.inspection import Env
+from coptd_gym.evaluation.live import LiveEvaluation, Question, is_quick_to_estimate
 from coptd_gym.experiments import scoring
 from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.scoring import (
@@ -20,12 +23,14 @@ from coptd_gym.experiments.scoring import (
     exact_model,
     exact_values,
     feed,
-    read_many,
-    read_or_inf,
 )
 from coptd_gym.logs.collecting import collect_in_parts
-from coptd_gym.logs.transitions import Transitions, joined
+from coptd_gym.logs.kept import KeptSteps, described
+from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.ratios import pair_up
+from coptd_gym.reports.intervals import Confidence
+from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.report import Report
 
 _FORMAT_VERSION = 1
 _READINGS = 40
@@ -47,7 +52,8 @@ class OnlineRun:
     truth_error: float | None
     true_ratio: Array | None
     sample: Any  # observations of the behavior
-    log: Transitions  # its latest steps
+    readings: list[Reading]  # the live estimate over time
+    report: Report | None  # its last one
 
     @property
     def truth(self) -> float | None:
@@ -98,6 +104,40 @@ def _start_states(problem: Problem, seed: int) -> Reference:
     return Reference(starts, np.full(len(starts), 1 / len(starts)), np.zeros(len(starts)), "value")
 
 
+class _Looks:
+    """The live estimate on a run's steps, as the wrapper would give it."""
+
+    def __init__(self, problem: Problem, env: Env, announce: Callable[[Reading], None]) -> None:
+        is_quick = is_quick_to_estimate(env)
+        self.marks = checkpoints(
+            problem.steps, 10 if is_quick else min(5, 1 + problem.steps // 20_000)
+        )
+        self.readings: list[Reading] = []
+        self.report: Report | None = None
+        self._kept = KeptSteps(
+            _KEPT_STEPS if is_quick else None, any_example(env.observation_space)
+        )
+        self._live, self._about, self._announce = LiveEvaluation(), described(env), announce
+        self._policies = {"target": problem.policy("target")}, problem.policy("behavior")
+        self._question = Question(problem.gamma)
+
+    def add(self, steps: Transitions, done: int) -> None:
+        self._kept.add_log(steps)
+        if done not in self.marks:
+            return
+        log, confidence = self._kept.log(**self._about), Confidence.checked(0.95)
+        try:
+            self.report = self._live.reports(
+                log, done, *self._policies, self._question, confidence
+            )["target"]
+        except ValueError as error:  # The agents' results stand without it.
+            warnings.warn(f"There is no live estimate. {error}", stacklevel=1)
+            self.report = None
+        else:
+            self.readings.append(Reading.of(done, self.report))
+            self._announce(self.readings[-1])
+
+
 def run_online(
     problem: Problem,
     agents: dict[str, Any],
@@ -105,7 +145,9 @@ def run_online(
     monte_carlo: bool,
     keep_curves: bool,
     progress: Callable[[int, int], None],
+    announce: Callable[[Reading], None],
 ) -> OnlineRun:
+    """`announce` is called with the live estimate, several times on the way."""
     behavior, target = problem.policy("behavior"), problem.policy("target")
     for name, agent in agents.items():
         if not hasattr(agent, "value"):
@@ -126,15 +168,14 @@ def run_online(
 
         marks = checkpoints(problem.steps, _READINGS if keep_curves else 1)
         curves: dict[str, list[float]] = {name: [] for name in agents}
-        done, parts = 0, collections.deque[Transitions]()
+        done, looks = 0, _Looks(problem, env, announce)
+        stops = np.union1d(marks, looks.marks)
         for part in collect_in_parts(env, behavior, problem.steps, seed):
             log = part.for_target(target, behavior)
-            parts.append(part)
-            if sum(map(len, parts)) - len(parts[0]) >= _KEPT_STEPS:
-                parts.popleft()
-            inside = marks[(marks > done) & (marks < done + len(log))] - done
-            for piece in cut(log, np.append(inside, len(log))):
+            inside = np.append(stops[(stops > done) & (stops < done + len(log))] - done, len(log))
+            for piece, plain in zip(cut(log, inside), cut(part, inside), strict=True):
                 done += len(piece)
+                looks.add(plain, done)
                 for name, agent in agents.items():
                     feed(agent, piece)
                     if done in marks:
@@ -153,5 +194,6 @@ def run_online(
         truth_error,
         ratio,
         sample,
-        joined(list(parts))[-_KEPT_STEPS:],
+        looks.readings,
+        looks.report,
     )

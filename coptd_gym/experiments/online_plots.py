@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym.agents.reading import ratios_of
 from coptd_gym.experiments.online import OnlineRun
-from coptd_gym.experiments.scoring import ratio_range, ratios_of
-from coptd_gym.pictures.colours import BEHAVIOR, agent_styles
+from coptd_gym.pictures.colours import BEHAVIOR, TARGET, agent_styles
+from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.pictures.figures import literal, new_figure, saved
-from coptd_gym.reports.report import Report
+from coptd_gym.reports.findings import readable
+from coptd_gym.reports.readings import Reading
 
 
 def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> None:
@@ -28,29 +30,32 @@ def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> No
     )
 
 
-def _draw_report(axes: Any, report: Report) -> None:
-    estimate = report.estimates[report.details.judged_by]
-    behavior = report.behavior_value(report.details.judged_by)
-    if np.isfinite(estimate.high):
-        whiskers = [[estimate.value - estimate.low], [estimate.high - estimate.value]]
-        axes.errorbar(1, estimate.value, whiskers, fmt="o", capsize=4, color="black")
-    else:
-        axes.text(1, behavior, "unknown", ha="center")
-    axes.plot(0, behavior, "D", color=BEHAVIOR)
-    axes.set_xticks([0, 1], ["behavior", "target"])
+def _draw_readings(axes: Any, readings: list[Reading]) -> None:
+    quantity = readings[-1].judged_by
+    known = [each for each in readings if quantity in each.target]
+    steps = [each.step for each in known]
+    value, low, high = np.array([each.target[quantity] for each in known]).T
+    behavior = [each.behavior[quantity] for each in known]
+    axes.errorbar(
+        steps, value, [value - low, high - value], fmt="o-", capsize=3, color=TARGET, label="target"
+    )
+    axes.plot(steps, behavior, "D-", color=BEHAVIOR, label="behavior")
+    axes.legend(frameon=False)
     axes.set(
-        title="report (95% interval)",
-        ylabel=report.details.judged_by.replace("_", " "),
-        xlim=(-0.6, 1.6),
+        title=f"live estimate ({readings[-1].confidence})",
+        xlabel="steps",
+        ylabel=readable(quantity),
     )
 
 
-def plot_run(result: OnlineRun, report: Report | None, path: Path) -> None:
+def plot_run(result: OnlineRun, path: Path) -> None:
     styles = agent_styles(result.agents)
-    figure, (left, right, *rest) = new_figure(1, 3 if report else 2, (4.4, 3.9))
-    if report:
-        _draw_report(rest[0], report)
-        rest[0].get_gridspec().set_width_ratios([2, 2, 1])
+    has_estimate = (
+        bool(result.readings) and result.readings[-1].judged_by in result.readings[-1].target
+    )
+    figure, (left, right, *rest) = new_figure(1, 2 + has_estimate, (4.2, 3.9))
+    if has_estimate:
+        _draw_readings(rest[0], result.readings)
     for name, curve in result.curves.items():
         label = f"{name} (diverged)" if curve[-1] == np.inf else name
         left.plot(result.marks, curve, label=literal(label), **styles[name]._asdict())

@@ -1,161 +1,102 @@
-"""Frames of a rollout, with panels that show what the agents make of it."""
+"""The frames of a problem's rollout."""
 
 import contextlib
-import itertools
-from collections import deque
-from collections.abc import Generator
+import statistics
+from collections.abc import Generator, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from PIL import Image
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import as_array
-from coptd_gym.envs.inspection import Env
-from coptd_gym.experiments.online import exact_ratio
+from coptd_gym.evaluation.live import is_quick_to_estimate
 from coptd_gym.experiments.problems.problem import Problem
-from coptd_gym.experiments.scoring import ratio_range, ratios_of, read_or_inf
-from coptd_gym.pictures.canvas import Canvas, Line
-from coptd_gym.pictures.colours import agent_styles
+from coptd_gym.pictures.rollout import FrameLayout, Scene
+from coptd_gym.wrappers.rendering.wrapper import FIRST_FIT, EstimateRendering, scene_of
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
 
-_HISTORY = 200
-_WIDTH, _HEIGHT = 380, 220  # of a panel
+_FRAMES, _IN_A_ROW = 200, 5
+_LOOKS = 3
+
+
+def frame_steps(steps: int, every: int | None) -> list[int]:
+    """The steps to draw. By default they are a few in a row, so that motion shows, then a skip."""
+    if every is not None or steps <= _FRAMES:
+        every = min(steps, every or 1)
+        return list(range(every, steps + 1, every))
+    # Learning is fastest at the start, so the skips begin short.
+    ends = steps * np.linspace(0, 1, _FRAMES // _IN_A_ROW + 1)[1:] ** 2
+    shown = np.maximum(ends.round().astype(int), _IN_A_ROW)[:, None] - np.arange(_IN_A_ROW)
+    return np.unique(shown).tolist()
 
 
 class _Run:
     """A policy in its own environment, which is reset whenever an episode ends."""
 
-    def __init__(
-        self, env: Env, behavior: Any, target: Any, agents: dict[str, Any], seed: int
-    ) -> None:
-        # With no agents the steps are only watched, and the policies need no density.
-        self._env = OffPolicyEvaluationWrapper(env, behavior, target, agents, keep=1)
-        self.obs, self.info = self._env.reset(seed=seed)
-        self.earned = 0.0
+    def __init__(self, name: str, env: OffPolicyEvaluationWrapper, seed: int) -> None:
+        self.env, self._name = env, name
+        self._obs, _ = env.reset(seed=seed)
+        self._steps, self._earned = 0, 0.0
+        self._returns: list[float] = []
 
-    def step(self) -> None:
-        self.obs, reward, terminated, truncated, self.info = self._env.step()
-        self.earned += float(reward)
-        if terminated or truncated:
-            self.obs, _ = self._env.reset()
+    def go_to(self, step: int) -> None:
+        for _ in range(step - self._steps):
+            self._obs, reward, terminated, truncated, _ = self.env.step()
+            self._earned += float(reward)
+            if terminated or truncated:
+                self._returns.append(self._earned)
+                self._earned, self._obs = 0.0, self.env.reset()[0]
+        self._steps = step
 
-    def picture(self) -> Array:
-        picture = self._env.render()
-        if not isinstance(picture, np.ndarray):
-            raise ValueError(
-                f"{self._env.unwrapped} draws no rgb_array frames, so it cannot be shown."
-            )
-        return picture
+    def scene(self) -> Scene:
+        if self._returns:
+            earned = f"mean episode return {statistics.fmean(self._returns):.4g}"
+        else:
+            earned = f"mean reward {self._earned / self._steps:.3g} a step"
+        return scene_of(self.env, f"{self._name}: {earned}", self._obs)
 
 
-def rollout_images(
-    problem: Problem, agents: dict[str, Any], seed: int, every: int, side_by_side: bool
-) -> Generator[Image.Image, None, None]:
-    """One frame after each `every` steps, without end. Side by side, the target is run too."""
-    behavior, target = problem.policy("behavior"), problem.policy("target")
-    panels = _Panels(agents, exact_ratio(problem))
+def rollout_frames(
+    problem: Problem,
+    agents: dict[str, Any],
+    seed: int,
+    steps: Sequence[int],
+    side_by_side: bool,
+    waits: bool,
+) -> Generator[Array, None, None]:
+    """A frame at each of `steps`. With no agents, there are only the scenes.
+
+    With `waits`, networks are fitted between frames, so that one seed gives one film.
+    """
+    behavior = problem.policy("behavior")
+    target = problem.policy("target") if agents or side_by_side else behavior
     with contextlib.ExitStack() as stack:
-        runs = {
-            "behavior": _Run(
-                stack.enter_context(problem.make_env("rgb_array")), behavior, target, agents, seed
+
+        def started(name: str, policy: Any, judged: Any, learners: dict[str, Any]) -> _Run:
+            env = stack.enter_context(_drawn_env(problem))
+            # Steps that are only watched need no density, which the wrapper asks for at keep=0.
+            keep = None if learners else 1
+            return _Run(
+                name, OffPolicyEvaluationWrapper(env, policy, judged, learners, keep=keep), seed
             )
-        }
+
+        runs = [started("behavior", behavior, target if agents else behavior, agents)]
         if side_by_side:
-            runs["target"] = _Run(
-                stack.enter_context(problem.make_env("rgb_array")), target, target, {}, seed
-            )
-        for step in itertools.count(1):
-            for run in runs.values():
-                run.step()
-            if step % every == 0:
-                yield panels.draw(runs, step)
+            runs.append(started("target", target, target, {}))
+        env, layout = runs[0].env, FrameLayout(len(runs), 0)
+        waits = waits and not is_quick_to_estimate(env)
+        charts = stack.enter_context(EstimateRendering(env, refresh=not waits))
+        looks = {steps[len(steps) * share // _LOOKS - 1] for share in range(1, _LOOKS + 1)}
+        for step in steps:
+            for run in runs:
+                run.go_to(step)
+            if agents and waits and step in looks and step >= FIRST_FIT:
+                env.estimate()
+            scenes = [run.scene() for run in runs]
+            yield charts.frame(scenes) if agents else layout.draw(f"Step {step:,}.", scenes, [])
 
 
-class _Panels:
-    def __init__(self, agents: dict[str, Any], true_ratio: Array | None) -> None:
-        self._agents, self._true_ratio = agents, true_ratio
-        self._colours = {name: style.color for name, style in agent_styles(agents).items()}
-        self._steps: deque[int] = deque(maxlen=_HISTORY)
-        self._history: dict[tuple[str, str], deque[float]] = {
-            (name, method): deque(maxlen=_HISTORY)
-            for name, agent in agents.items()
-            for method in ("value", "ratio")
-            if hasattr(agent, method)
-        }
-
-    def draw(self, runs: dict[str, _Run], step: int) -> Image.Image:
-        behavior = runs["behavior"]
-        self._steps.append(step)
-        for (name, method), history in self._history.items():
-            history.append(
-                read_or_inf(lambda read: read(behavior.obs), getattr(self._agents[name], method))
-            )
-        # The scenes fill the top row, and the numbers take the place that is left.
-        columns = 1 + len(runs) if self._agents else len(runs)
-        canvas = Canvas(columns * _WIDTH, (1 + bool(self._agents)) * _HEIGHT)
-        for place, (name, run) in enumerate(runs.items()):
-            left = place * _WIDTH
-            canvas.picture(run.picture(), (left + 6, 26, left + _WIDTH - 6, _HEIGHT - 6))
-            canvas.text(
-                left + _WIDTH // 2, 6, f"{name}: {run.earned / step:.3g} reward a step", align=0.5
-            )
-        if self._agents:
-            middle = columns * _WIDTH // 2
-            self._draw_numbers(canvas, len(runs) * _WIDTH + 20, step, behavior.info["ope"])
-            canvas.chart(
-                (0, _HEIGHT, middle, 2 * _HEIGHT),
-                "value of the present state",
-                "step",
-                self._lines("value"),
-            )
-            self._draw_ratios(canvas, (middle, _HEIGHT, 2 * middle, 2 * _HEIGHT))
-        return canvas.image
-
-    def _draw_numbers(self, canvas: Canvas, left: int, step: int, ope: dict[str, Any]) -> None:
-        action = " ".join(f"{each:.3g}" for each in as_array(ope["action"]).ravel()[:3])
-        lines = [
-            (f"step {step:,}   action {action}", "black"),
-            (
-                f"ρ = {ope['target_prob']:.3g} / {ope['behavior_prob']:.3g} = {ope['rho']:.3g}",
-                "black",
-            ),
-            (f"{'':14}{'value':>10}{'state ratio':>14}", "black"),
-        ]
-        for name, shade in self._colours.items():
-            latest = (
-                self._history.get((name, method), [None])[-1] for method in ("value", "ratio")
-            )
-            cells = [
-                "" if each is None else "diverged" if each == np.inf else f"{each:.4g}"
-                for each in latest
-            ]
-            lines.append((f"{name[:14]:14}{cells[0]:>10}{cells[1]:>14}", shade))
-        gap = min(26, (_HEIGHT - 30) // len(lines))
-        for row, (line, shade) in enumerate(lines):
-            canvas.text(left, 26 + gap * row, line, shade, 14)
-
-    def _draw_ratios(self, canvas: Canvas, box: tuple[int, int, int, int]) -> None:
-        if self._true_ratio is None:
-            canvas.chart(box, "state ratio of the present state", "step", self._lines("ratio"))
-            return
-        states = np.flatnonzero(self._true_ratio > 0)
-        lines = [
-            Line(states, each, self._colours[name])
-            for name, each in ratios_of(self._agents, states).items()
-        ]
-        lines.append(Line(states, self._true_ratio[states], "black", is_dotted=True))
-        canvas.chart(
-            box,
-            "state ratio, log scale (dotted: true)",
-            "state",
-            lines,
-            ratio_range(self._true_ratio),
-        )
-
-    def _lines(self, method: str) -> list[Line]:
-        return [
-            Line(np.array(self._steps), np.array(history), self._colours[name])
-            for (name, own), history in self._history.items()
-            if own == method
-        ]
+def _drawn_env(problem: Problem) -> gym.Env[Any, Any]:
+    with problem.make_env() as env:
+        can_draw = "rgb_array" in env.metadata.get("render_modes", ())
+    return problem.make_env("rgb_array" if can_draw else None)

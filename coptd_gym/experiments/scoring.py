@@ -1,11 +1,9 @@
 """Scoring agents against a reference while one log is fed to them."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +11,11 @@ import scipy
 
 from coptd_gym import exact
 from coptd_gym._core.checks import Array
-from coptd_gym._core.errors import DivergenceError, DivergenceWarning
+from coptd_gym._core.errors import DivergenceWarning
 from coptd_gym._core.observations import restore_all
 from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.lscop import LSCOP
+from coptd_gym.agents.reading import read_many, read_or_inf
 from coptd_gym.envs.inspection import has_table, step_changer
 from coptd_gym.exact.fixed_points import MAX_DENSE_STATES
 from coptd_gym.exact.model import as_model
@@ -44,32 +43,6 @@ class Reference(NamedTuple):
         return float(
             self.weights @ (read_many(agent, self.reads, self.observations) - self.truth) ** 2
         )
-
-
-def read_many(agent: Any, method: str, observations: Any) -> Array:
-    """An agent's `value` or `ratio` at many observations. A user's agent is asked one at a time."""
-    read = getattr(agent, method)
-    if type(agent).__module__.startswith("coptd_gym."):
-        return np.asarray(read(observations))
-    return np.array([read(obs) for obs in observations], dtype=float)
-
-
-def ratios_of(agents: dict[str, Any], observations: Any) -> dict[str, Array]:
-    """The state ratios of those agents that learn one and have not diverged."""
-    found = {}
-    for name, agent in agents.items():
-        if hasattr(agent, "ratio"):
-            with contextlib.suppress(DivergenceError):
-                found[name] = read_many(agent, "ratio", observations)
-    return found
-
-
-def ratio_range(truth: Array) -> tuple[float, float, bool]:
-    """The ends of an axis for estimates of these state ratios, and whether it is logarithmic."""
-    low, high = truth[truth > 0].min(), truth.max()
-    return (
-        (max(low, high * 1e-8) / 4, high * 4, True) if high > 20 * low else (0, 1.5 * high, False)
-    )
 
 
 def exact_model(problem: Problem) -> exact.Model | None:
@@ -160,16 +133,6 @@ def feed(agent: Any, log: Transitions) -> None:
         else:
             for step in log:
                 agent.update(step)
-
-
-def read_or_inf(read: Callable[[Any], float], agent: Any) -> float:
-    """A reading, or infinity if the agent has diverged."""
-    try:
-        with np.errstate(all="ignore"):
-            reading = read(agent)
-    except DivergenceError:
-        return np.inf
-    return reading if np.isfinite(reading) else np.inf
 
 
 class Replay:

@@ -1,102 +1,222 @@
-"""Frames drawn with Pillow, which takes a millisecond where Matplotlib takes a hundred."""
+"""Text and charts drawn with pygame, which takes a millisecond where Matplotlib takes a hundred."""
 
 import functools
-import importlib.util
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
 from coptd_gym._core.checks import Array
+from coptd_gym.pictures.fonts import default_font, drawable, font_for
+
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+import pygame
 
 Box = tuple[int, int, int, int]  # left, top, right, bottom
-_GRID = "#dddddd"
+_GRID, _GREY = "#e4e4e4", "#555555"
+_MOST_POINTS = 300
+_MOST_LEGEND_ROWS = 3
 
 
 class Line(NamedTuple):
+    """A curve. `band` holds the lower and upper ends of an interval around it."""
+
+    label: str
     x: Array
     y: Array
     colour: str
-    is_dotted: bool = False
+    style: Literal["solid", "dashed", "dots"] = "solid"
+    band: tuple[Array, Array] | None = None
 
 
-@functools.cache
-def _glyph(character: str, size: int) -> tuple[Image.Image, int]:
-    """A character's mask and width, from the font that Matplotlib ships."""
-    spec = importlib.util.find_spec("matplotlib")
-    assert spec is not None and spec.origin is not None
-    font = _font(Path(spec.origin).parent / "mpl-data/fonts/ttf/DejaVuSansMono.ttf", size)
-    mask = Image.new("L", (size, 2 * size))
-    ImageDraw.Draw(mask).text((0, 0), character, 255, font)
-    return mask, round(font.getlength("0"))
+class Axis(NamedTuple):
+    low: float
+    high: float
+    is_logarithmic: bool = False
+
+    def share(self, values: Array | float) -> Array:
+        """Where values lie, from 0 at the low end to 1 at the high end. Outliers lie at
+        the ends.
+        """
+        warp = np.log if self.is_logarithmic else np.asarray
+        inside = warp(np.clip(values, self.low, self.high))
+        return np.asarray((inside - warp(self.low)) / (warp(self.high) - warp(self.low)))
+
+    def ticks(self) -> Array:
+        if self.is_logarithmic:
+            powers = np.arange(math.ceil(math.log10(self.low)), math.log10(self.high))
+            return 10.0 ** powers[:: 1 + len(powers) // 5]
+        rough = (self.high - self.low) / 4
+        unit = 10.0 ** math.floor(math.log10(rough))
+        step = next(unit * each for each in (1, 2, 5, 10) if unit * each >= 0.8 * rough)
+        return np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1) * step + 0.0
 
 
-_font = functools.cache(ImageFont.truetype)
+def axis_around(values: Array, margin: float = 0.1) -> Axis:
+    finite = values[np.abs(values) < 1e300]
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
+    room = margin * (high - low) if high - low > 1e-4 * abs(high) else 0.1 * abs(high) or 1.0
+    return Axis(low - room, high + room)
 
 
-@functools.lru_cache(512)
-def _written(text: str, size: int) -> Image.Image:
-    step = _glyph("0", size)[1]
-    mask = Image.new("L", (step * len(text) + 1, 2 * size))
-    for place, character in enumerate(text):
-        mask.paste(255, (place * step, 0), _glyph(character, size)[0])
-    return mask
+class Chart(NamedTuple):
+    """`remark` is shown in place of the axes while there is nothing to draw."""
+
+    title: str
+    x_label: str
+    lines: Sequence[Line]
+    y_axis: Axis | None = None
+    remark: str = ""
+
+
+@functools.lru_cache(1024)
+def _written(text: str, size: int, colour: str) -> pygame.Surface:
+    # No font object is kept, since closing any environment that draws ends pygame's fonts.
+    pygame.font.init()
+    pieces = [
+        pygame.font.Font((font or default_font()).path, size).render(
+            "".join(run), True, colour, "white"
+        )
+        for font, run in itertools.groupby(drawable(text) or " ", font_for)
+    ]
+    whole = pygame.Surface(
+        (sum(each.get_width() for each in pieces), max(each.get_height() for each in pieces))
+    )
+    whole.fill("white")
+    left = 0
+    for piece in pieces:
+        left = whole.blit(piece, (left, 0)).right
+    return whole
+
+
+def _short(number: float) -> str:
+    for size, letter in ((1e6, "M"), (1e3, "k")):
+        if 10 * size <= abs(number) < 1e9 or abs(number) == size == 1e6:
+            return f"{number / size:.4g}{letter}"
+    return f"{number:.5g}"
 
 
 class Canvas:
     def __init__(self, width: int, height: int) -> None:
-        self.image = Image.new("RGB", (width, height), "white")
-        self._pen = ImageDraw.Draw(self.image)
+        self._surface = pygame.Surface((width, height))
+        self._surface.fill("white")
+        self._charts: dict[Box, Chart] = {}
+
+    def pixels(self) -> Array:
+        width, height = self._surface.get_size()
+        data = bytearray(pygame.image.tobytes(self._surface, "RGB"))
+        return np.frombuffer(data, np.uint8).reshape(height, width, 3)
+
+    def clear(self, box: Box) -> None:
+        self._surface.fill("white", (*box[:2], box[2] - box[0], box[3] - box[1]))
 
     def text(
-        self, x: int, y: int, text: str, colour: str = "black", size: int = 13, align: float = 0.0
-    ) -> None:
-        """`align` is the share of the text that lies left of `x`."""
-        mask = _written(text, size)
-        self.image.paste(colour, (x - int(align * mask.width), y), mask)
+        self,
+        x: float,
+        y: float,
+        text: str,
+        colour: str = "black",
+        size: int = 13,
+        align: float = 0.0,
+    ) -> int:
+        """`align` is the share of the text that lies left of `x`. It returns the text's width."""
+        written = _written(text, size, colour)
+        self._surface.blit(written, (x - align * written.get_width(), y))
+        return written.get_width()
 
     def picture(self, pixels: Array, box: Box) -> None:
-        """As large as fits, in the middle of the box."""
-        picture, (left, top, right, bottom) = Image.fromarray(pixels), box
-        scale = min((right - left) / picture.width, (bottom - top) / picture.height)
-        size = max(1, int(picture.width * scale)), max(1, int(picture.height * scale))
+        """Draw an RGB image as large as fits, in the middle of the box."""
+        (height, width), (left, top, right, bottom) = pixels.shape[:2], box
+        scale = min((right - left) / width, (bottom - top) / height)
+        size = max(1, int(width * scale)), max(1, int(height * scale))
+        picture = pygame.surfarray.make_surface(pixels.swapaxes(0, 1))
+        resize = pygame.transform.scale if scale > 1 else pygame.transform.smoothscale
         corner = (left + right - size[0]) // 2, (top + bottom - size[1]) // 2
-        self.image.paste(picture.resize(size, Image.Resampling.BOX), corner)
+        self._surface.blit(resize(picture, size), corner)
 
-    def chart(
-        self,
-        box: Box,
-        title: str,
-        label: str,
-        lines: Sequence[Line],
-        limits: tuple[float, float, bool] | None = None,
-    ) -> None:
-        """`limits` are the ends of the vertical axis, and whether it is logarithmic."""
-        left, top, right, bottom = box[0] + 62, box[1] + 22, box[2] - 24, box[3] - 24
-        self.text((left + right) // 2, box[1], title, align=0.5)
-        self._pen.rectangle((left, top, right, bottom), outline=_GRID)
-        values = np.concatenate([each.y[np.isfinite(each.y)] for each in lines] or [np.empty(0)])
-        if not len(values):
+    def chart(self, box: Box, chart: Chart) -> None:
+        """A chart that already stands in its box is not drawn again."""
+        if self._charts.get(box) is chart:
             return
-        low, high, is_logarithmic = limits or (values.min(), values.max(), False)
-        first, last = min(each.x[0] for each in lines), max(each.x[-1] for each in lines)
-        warp = np.log if is_logarithmic else np.asarray
-        for x, y, colour, is_dotted in lines:
-            across = left + (x - first) * (right - left) / ((last - first) or 1)
-            up = (warp(np.clip(y, low, high)) - warp(low)) / ((warp(high) - warp(low)) or 1)
-            points = np.column_stack([across, bottom - up * (bottom - top)])[np.isfinite(y)]
-            if is_dotted:
-                for px, py in points[:: 1 + len(points) // 50].tolist():
-                    self._pen.rectangle((px - 1, py - 1, px + 1, py + 1), colour)
-            elif len(points) > 1:
-                self._pen.line(points.ravel().tolist(), colour, 2)
-        for height, number in ((top, high), (bottom, low)):
-            self.text(left - 4, height - 7, f"{number:.3g}", size=11, align=1)
-        for place, text in (
-            (left, f"{first:,}"),
-            ((left + right) // 2, label),
-            (right, f"{last:,}"),
-        ):
-            self.text(place, bottom + 5, text, size=11, align=0.5)
+        self._charts[box] = chart
+        self._surface.set_clip((*box[:2], box[2] - box[0], box[3] - box[1]))
+        self.clear(box)
+        is_logarithmic = chart.y_axis is not None and chart.y_axis.is_logarithmic
+        middle = (box[0] + box[2]) // 2
+        self.text(middle, box[1] + 3, chart.title + " (log scale)" * is_logarithmic, align=0.5)
+        if any(np.isfinite(each.y).any() for each in chart.lines):
+            top = self._legend(box, chart.lines)
+            self._plot((box[0] + 52, top + 5, box[2] - 20, box[3] - 36), chart)
+        else:
+            self.text(middle, (box[1] + box[3]) // 2, chart.remark, _GREY, 12, align=0.5)
+        self._surface.set_clip(None)
+
+    def _legend(self, box: Box, lines: Sequence[Line]) -> int:
+        """It returns the height at which the legend ends."""
+        x, y = box[0] + 20, box[1] + 22
+        for line in lines:
+            if x + 24 + _written(line.label, 11, "black").get_width() > box[2]:
+                if y >= box[1] + 22 + 14 * (_MOST_LEGEND_ROWS - 1):
+                    break
+                x, y = box[0] + 20, y + 14
+            self._curve(np.array([[x, y + 7], [x + 16, y + 7]]), line)
+            x += 32 + self.text(x + 21, y, line.label, size=11)
+        return y + 14
+
+    def _plot(self, box: Box, chart: Chart) -> None:
+        left, top, right, bottom = box
+        across = axis_around(np.concatenate([each.x for each in chart.lines]).astype(float), 0.02)
+        up = chart.y_axis or axis_around(np.concatenate([each.y for each in chart.lines]))
+
+        def placed(x: Array, y: Array) -> Array:
+            return np.column_stack(
+                [left + across.share(x) * (right - left), bottom - up.share(y) * (bottom - top)]
+            )
+
+        for line in chart.lines:
+            self._band(line, placed)
+        for tick in up.ticks():
+            y = bottom - float(up.share(tick)) * (bottom - top)
+            pygame.draw.line(self._surface, _GRID, (left, y), (right, y))
+            self.text(left - 4, y - 7, _short(tick), _GREY, 11, align=1)
+        for tick in across.ticks():
+            self.text(
+                left + float(across.share(tick)) * (right - left),
+                bottom + 3,
+                _short(tick),
+                _GREY,
+                11,
+                align=0.5,
+            )
+        pygame.draw.line(self._surface, _GREY, (left, bottom), (right, bottom))
+        self.text((left + right) // 2, bottom + 17, chart.x_label, _GREY, 11, align=0.5)
+        for line in chart.lines:
+            shown = np.flatnonzero(np.isfinite(line.y))
+            shown = shown[:: -(1 + len(shown) // _MOST_POINTS)][::-1]
+            if len(shown):
+                self._curve(placed(line.x[shown], line.y[shown]), line)
+
+    def _band(self, line: Line, placed: Callable[[Array, Array], Array]) -> None:
+        known = np.isfinite(line.y)
+        if line.band is not None and known.any():
+            lows, highs = (placed(line.x[known], each[known]) for each in line.band)
+            pale = pygame.Color(line.colour).lerp("white", 0.82)
+            pygame.draw.line(self._surface, pale, lows[-1].tolist(), highs[-1].tolist(), 7)
+            if len(lows) > 1:
+                pygame.draw.polygon(self._surface, pale, [*lows.tolist(), *highs[::-1].tolist()])
+
+    def _curve(self, points: Array, line: Line) -> None:
+        if line.style == "dots" or len(points) == 1:
+            for point in points.tolist():
+                pygame.draw.circle(self._surface, line.colour, point, 2 if len(points) > 30 else 3)
+        elif line.style == "solid":
+            pygame.draw.lines(self._surface, line.colour, False, points.tolist(), 2)
+        else:
+            along = np.append(0, np.cumsum(np.hypot(*np.diff(points, axis=0).T)))
+            marks = np.arange(0, along[-1] + 5, max(5, along[-1] / 400))
+            ends = np.column_stack([np.interp(marks, along, each) for each in points.T]).tolist()
+            for start, stop in zip(ends[::2], ends[1::2], strict=False):
+                pygame.draw.line(self._surface, line.colour, start, stop, 2)

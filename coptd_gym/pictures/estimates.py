@@ -106,3 +106,11 @@ def _draw_visits(axes: Any, visits: Visits) -> None:
     if visits.names:
         axes.set_xticks(range(len(visits.names)), [literal(name) for name in visits.names])
     axes.legend(frameon=False)
+
+
+def ratio_range(truth: Array) -> tuple[float, float, bool]:
+    """The ends of an axis for estimates of these state ratios, and whether it is logarithmic."""
+    low, high = truth[truth > 0].min(), truth.max()
+    return (
+        (max(low, high * 1e-8) / 4, high * 4, True) if high > 20 * low else (0, 1.5 * high, False)
+    )

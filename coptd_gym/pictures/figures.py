@@ -1,11 +1,10 @@
 """One look for every plot. Matplotlib is imported when the first one is drawn."""
 
-import contextlib
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from coptd_gym._core.storage import PathLike, atomic_write
+from coptd_gym.pictures.fonts import drawable, font_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,28 +28,9 @@ def new_figure(
 
 def literal(name: object) -> str:
     """A user's name as Matplotlib must be given it: no mathematics, no hidden label, no blank."""
-    text = "".join(
-        each if _family_for(each) is not None else each.encode("unicode_escape").decode()
-        for each in str(name)
-    )
+    text = drawable(name)
     # A legend skips labels that start with an underscore, but not behind a space of no width.
     return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
-
-
-@functools.cache
-def _family_for(character: str) -> str | None:
-    """An installed font that has the character: "" for the default one, and None if none has."""
-    from matplotlib import font_manager
-
-    default = font_manager.findfont(font_manager.FontProperties())
-    if character.isprintable() and font_manager.get_font(default).get_char_index(ord(character)):
-        return ""
-    for font in font_manager.fontManager.ttflist if character.isprintable() else ():
-        is_plain = font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
-        with contextlib.suppress(RuntimeError, OSError):
-            if is_plain and font_manager.get_font(font.fname).get_char_index(ord(character)):
-                return str(font.name)
-    return None
 
 
 def saved(figure: "Figure", path: PathLike | None) -> "Figure":
@@ -58,7 +38,7 @@ def saved(figure: "Figure", path: PathLike | None) -> "Figure":
     from matplotlib.text import Text
 
     for text in figure.findobj(Text):
-        if others := {_family_for(each) or "" for each in text.get_text()} - {""}:
+        if others := {font.family for font in map(font_for, text.get_text()) if font} - {""}:
             text.set_fontfamily([*text.get_fontfamily(), *sorted(others)])
     if path is not None:
         if not Path(path).suffix:

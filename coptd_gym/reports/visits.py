@@ -15,10 +15,13 @@ _MAX_NAMES = 8
 
 def visits(data: PreparedLog, shares: Array) -> Visits | None:
     """The visits along the entry on which the two differ most, if a picture can show them."""
-    if data.is_single_decisions or data.is_rich or not shares.any() or data.log.obs.ndim > 2:
+    if data.is_single_decisions or not shares.any():
         return None
-    rows, shares = data.log.obs.reshape(data.steps, -1), np.nan_to_num(shares, posinf=0, neginf=0)
-    found, space = [], data.log.observation_space
+    # No single entry of an image or a text means much, so the time stands in for them.
+    by_time = data.is_rich or data.log.obs.ndim > 2
+    rows = data.time[:, None] if by_time else data.log.obs.reshape(data.steps, -1)
+    shares = np.nan_to_num(shares, posinf=0, neginf=0)
+    found, space = [], None if by_time else data.log.observation_space
     for entry, values in enumerate(rows.T[:_MAX_ENTRIES]):
         values = values.astype(float)
         low, high = values.min(), values.max()
@@ -31,7 +34,7 @@ def visits(data: PreparedLog, shares: Array) -> Visits | None:
         label = (
             "state" if rows.shape[1] == 1 and data.states is not None else f"observation[{entry}]"
         )
-        own = space
+        label, own = "step of the episode" if by_time else label, space
         if isinstance(space, Columns) and len(space.names) == rows.shape[1]:
             label, own = space.names[entry], space.spaces[entry]
         names = (

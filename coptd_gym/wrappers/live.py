@@ -1,8 +1,8 @@
 """What both wrappers share: the two policies, the latest steps, and reports on them."""
 
 import collections
-from collections.abc import Callable
-from typing import Any, TypedDict, Unpack
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -13,7 +13,7 @@ from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_example
 from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.envs.inspection import declared_limit
-from coptd_gym.evaluation.live import LiveEvaluation, Question
+from coptd_gym.evaluation.live import LiveEvaluation, Look, Question
 from coptd_gym.evaluation.studies import MethodName, evaluate
 from coptd_gym.features.base import Features
 from coptd_gym.logs.kept import KeptSteps, described, spaces_of
@@ -24,10 +24,12 @@ from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import PolicyPair, given_probs, pair_up, required_target
 from coptd_gym.reports.intervals import Confidence
+from coptd_gym.reports.readings import Reading
 from coptd_gym.reports.report import Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
 
 _SEEDS_REMEMBERED = 256
+_READINGS_REMEMBERED = 1000
 
 
 class ReportOptions(TypedDict, total=False):
@@ -40,6 +42,16 @@ class ReportOptions(TypedDict, total=False):
     level: float
     horizon: int | None
     encoder: Callable[[Any], ArrayLike] | None
+
+
+class Glance(NamedTuple):
+    """What a picture of a run can be given at no cost."""
+
+    steps: int
+    kept: int
+    obs: Any
+    gamma: float
+    readings: Sequence[Reading]
 
 
 class LiveReports:
@@ -56,6 +68,7 @@ class LiveReports:
         self._seen = self._resets = self._repeats = 0
         self._seeds: collections.deque[str] = collections.deque(maxlen=_SEEDS_REMEMBERED)
         self._declared: Any = None
+        self._readings: collections.deque[Reading] = collections.deque(maxlen=_READINGS_REMEMBERED)
         self._adopt(behavior, target)
 
     def _adopt(self, behavior: Any, target: Any) -> None:
@@ -206,23 +219,41 @@ class LiveReports:
             ValueError: If the wrapper keeps no steps, or a policy fails on a kept observation.
         """
         confidence = Confidence.checked(level, self._seen if anytime else None)
-        if encoder is None:
-            encoder = next(
-                (each.encoder for each in self.estimators.values() if isinstance(each, DeepCOPTD)),
-                None,
-            )
         question = Question(
             self._gamma() if gamma is None else checks.number("gamma", gamma, 0, 1),
             None if horizon is None else checks.integer("horizon", horizon),
-            checks.function_or_none("encoder", encoder),
+            checks.function_or_none("encoder", encoder) or self._encoder(),
         )
+        look = self.look()._replace(question=question, confidence=confidence)
+        report = self._live.reports(*look)["target"]
+        if gamma is None and horizon is None:
+            self._readings.append(Reading.of(self._seen, report))
+        return report
+
+    def look(self) -> Look:
+        """Internal. Everything that `estimate` works from, with its default options."""
         log = self._recent_log() if len(self._kept) or not self._kept.limit else None
         if log is not None:
             log.rho = None  # It is of the target as it was.
-        targets = {"target": self._target}
-        return self._live.reports(log, self._seen, targets, self._behavior, question, confidence)[
-            "target"
-        ]
+        question = Question(self._gamma(), encoder=self._encoder())
+        return Look(
+            log,
+            self._seen,
+            {"target": self._target},
+            self._behavior,
+            question,
+            Confidence.checked(0.95),
+        )
+
+    def glance(self) -> Glance:
+        """Internal. The state of the run, with the answers that `estimate` has given."""
+        return Glance(
+            self._seen, len(self._kept), self._present()[0], self._gamma(), self._readings
+        )
+
+    def _encoder(self) -> Callable[[Any], ArrayLike] | None:
+        deep = (each for each in self.estimators.values() if isinstance(each, DeepCOPTD))
+        return next((each.encoder for each in deep), None)
 
     def _recent_log(self) -> Transitions:
         if not len(self._kept):

@@ -1,0 +1,164 @@
+"""`EstimateRendering`. It imports pygame when the first frame is drawn."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym.envs.inspection import layers
+from coptd_gym.evaluation.live import LiveEvaluation, is_quick_to_estimate
+from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.report import Report
+from coptd_gym.wrappers.live import Glance
+from coptd_gym.wrappers.rendering.background import BackgroundLooks
+from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
+
+if TYPE_CHECKING:
+    from coptd_gym.pictures.rollout import Scene
+
+FIRST_FIT = 1000  # steps
+
+
+class EstimateRendering(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Draws the scene beside the live estimate, each agent's value and the state ratio.
+
+    >>> import coptd_gym as cg
+    >>> env = gym.make("FrozenLake-v1", render_mode="rgb_array")
+    >>> env = cg.OffPolicyEvaluationWrapper(env, cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
+    >>> env = EstimateRendering(env)
+    >>> _ = env.reset(seed=0), env.step()
+    >>> env.render().shape
+    (512, 800, 3)
+
+    Put Gymnasium's `RecordVideo` or `HumanRendering` around it. Where the environment cannot draw
+    itself, its observation is shown. On a small finite task the true values are drawn too.
+
+    Args:
+        env: An `OffPolicyEvaluationWrapper`, perhaps inside other wrappers.
+        refresh: Whether drawing keeps the estimate up to date. Networks are fitted for that in
+            another process, so no frame waits for them. If False, the charts show only what your
+            own calls of `estimate` have returned.
+
+    Raises:
+        ValueError: If there is no such wrapper, or the environment can draw itself and was not
+            made with `render_mode="rgb_array"`.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], *, refresh: bool = True) -> None:
+        runs = [each for each in layers(env) if isinstance(each, OffPolicyEvaluationWrapper)]
+        if not runs or not isinstance(env, gym.Env):
+            raise ValueError(
+                f"EstimateRendering needs a single environment with an estimate to show, got "
+                f"{env!r:.80}. Write cg.EstimateRendering(cg.OffPolicyEvaluationWrapper(env, "
+                f"behavior, target))."
+            )
+        if "rgb_array" in env.metadata.get("render_modes", ()) and env.render_mode != "rgb_array":
+            raise ValueError(
+                f"The environment's render_mode is {env.render_mode!r}. Make it with "
+                'gym.make(..., render_mode="rgb_array"). For a window, put '
+                "gym.wrappers.HumanRendering around this wrapper."
+            )
+        gym.utils.RecordConstructorArgs.__init__(self, refresh=refresh)
+        gym.Wrapper.__init__(self, env)
+        self.metadata = {
+            **env.metadata,
+            "render_modes": ["rgb_array"],
+            "render_fps": env.metadata.get("render_fps") or 30,
+        }
+        self._run, self._refreshes = runs[0], refresh
+        self._drawing: _Drawing | None = None
+
+    @property
+    def render_mode(self) -> str:  # type: ignore[override]
+        """It is "rgb_array", whatever the environment can draw."""
+        return "rgb_array"
+
+    def step(
+        self, action: Any = None, behavior_prob: float | None = None
+    ) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Internal. The same as the step of an `OffPolicyEvaluationWrapper`."""
+        if behavior_prob is not None:
+            self._run.declare(behavior_prob=behavior_prob)
+        return self.env.step(action)
+
+    def sample_action(self) -> Any:
+        """Internal. The same as for the `OffPolicyEvaluationWrapper` within."""
+        return self._run.sample_action()
+
+    def estimate(self, **options: Any) -> Report:
+        """Internal. The same as for the `OffPolicyEvaluationWrapper` within."""
+        return self._run.estimate(**options)
+
+    def render(self) -> Any:
+        """Internal. One frame, as height × width × 3 bytes."""
+        return self.frame([scene_of(self.env, "the behavior acts", self._run.glance().obs)])
+
+    def frame(self, scenes: Sequence["Scene"]) -> Array:
+        """Internal. The charts beside any scenes, whose number must not change."""
+        if self._drawing is None:
+            self._drawing = _Drawing(self._run, len(scenes), self._refreshes)
+        return self._drawing.frame(scenes)
+
+    def close(self) -> None:
+        """Internal. It also ends the process that fits networks."""
+        if self._drawing is not None:
+            self._drawing.background.close()
+        super().close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_drawing": None}
+
+
+def scene_of(env: gym.Env[Any, Any], caption: str, obs: Any) -> "Scene":
+    from coptd_gym.pictures.rollout import Scene
+
+    pixels: Any = env.render() if env.render_mode == "rgb_array" else None
+    return Scene(caption, pixels if isinstance(pixels, np.ndarray) else None, obs)
+
+
+class _Drawing:
+    """What is kept from one frame to the next."""
+
+    def __init__(self, run: OffPolicyEvaluationWrapper, scenes: int, refreshes: bool) -> None:
+        from coptd_gym.pictures.rollout import FrameLayout
+        from coptd_gym.wrappers.rendering.charts import Charts, Schedule
+
+        self._run, self._refreshes = run, refreshes
+        self._layout, self._charts = FrameLayout(scenes, 3), Charts(run)
+        self._counts = is_quick_to_estimate(run)
+        self._looks = Schedule(1.1, 50 if self._counts else FIRST_FIT)
+        # It has an evaluation of its own, so that drawing changes none of the user's estimates.
+        self._live = LiveEvaluation()
+        self._counted: list[Reading] = []
+        self.background = BackgroundLooks()
+
+    def frame(self, scenes: Sequence["Scene"]) -> Array:
+        now = self._run.glance()
+        if self._refreshes and now.kept:
+            self._refresh(now)
+        readings = sorted(
+            [*self._counted, *self.background.readings, *now.readings], key=lambda each: each.step
+        )
+        headline = f"Step {now.steps:,}.  {readings[-1] if readings else ''}"
+        return self._layout.draw(headline, scenes, self._charts.at(now, readings))
+
+    def _refresh(self, now: Glance) -> None:
+        if self.background.failure:
+            self._refreshes = False
+            warnings.warn(
+                f"{self.background.failure} The frames show only what your own calls of estimate() "
+                f"return.",
+                stacklevel=5,
+            )
+        elif self.background.is_free and self._looks.is_due(now.steps):
+            look = self._run.look()
+            if self._counts:
+                look = look._replace(
+                    question=look.question._replace(method="tabular", encoder=None)
+                )
+                self._counted.append(Reading.of(now.steps, self._live.reports(*look)["target"]))
+            else:
+                self.background.start(look)
