@@ -13,6 +13,14 @@ RELEASED = [
 ]
 
 
+# These defaults changed so that an answer needs no setting up. The old values still work.
+NEW_DEFAULTS = {
+    ("OffPolicyEvaluationWrapper", "keep"),
+    ("VectorOffPolicyEvaluationWrapper", "keep"),
+    ("OffPolicyEvaluationCallback", "method"),
+}
+
+
 def signature_of(text):
     namespace = {}
     exec(f"def released({text}: ...", namespace)
@@ -30,7 +38,8 @@ def test_names_and_signatures(needs_sb3):
         for place, (key, each) in enumerate(old.items()):
             assert key in new and new[key].kind == each.kind, (name, key)
             assert each.kind >= each.KEYWORD_ONLY or list(new).index(key) == place, (name, key)
-            assert each.default in (..., each.empty, new[key].default), (name, key)
+            if (name.partition(":")[2], key) not in NEW_DEFAULTS:
+                assert each.default in (..., each.empty, new[key].default), (name, key)
         assert all(new[key].default is not new[key].empty for key in set(new) - set(old)), name
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from coptd_gym._core.observations import Space, flat_bounds
+from coptd_gym._core.frames import leaves
+from coptd_gym._core.observations import Space, any_example, flat_bounds
 from coptd_gym.features.aggregation import GridAggregation
 from coptd_gym.features.base import Features
 from coptd_gym.features.bounded import Linear, checked_bounds, fitted_bounds, space_bounds
@@ -38,6 +39,10 @@ def default_features(space: Space, sample: ArrayLike | None = None) -> Features:
     """
     if isinstance(space, spaces.Discrete):
         return OneHot.from_space(space)
+    if any(isinstance(leaf, str) for leaf in leaves(any_example(space))):
+        raise ValueError(
+            "Text is not supported by linear features. Use DeepCOPTD, or features of your own."
+        )
     low, high, discrete = flat_bounds(space)
     counts = high - low + 1
     if discrete.all() and math.prod(counts.tolist()) <= _MAX_TABLE:

@@ -162,7 +162,8 @@ class Canvas:
                 if y >= box[1] + 22 + 14 * (_MOST_LEGEND_ROWS - 1):
                     break
                 x, y = box[0] + 20, y + 14
-            self._curve(np.array([[x, y + 7], [x + 16, y + 7]]), line)
+            across = [x + 10] if line.style == "dots" else [x, x + 16]
+            self._curve(np.array([[each, y + 7] for each in across]), line)
             x += 32 + self.text(x + 21, y, line.label, size=11)
         return y + 14
 

@@ -256,7 +256,7 @@ class OffPolicyEvaluationWrapper(
         return None if self._obs is None or self._ended else self._stream
 
     @property
-    def spec(self) -> EnvSpec | None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
         """It can make this wrapper again. As JSON, which cannot hold policies, it leaves it out."""
         found = super().spec
         if found is not None:

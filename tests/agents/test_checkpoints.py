@@ -54,7 +54,7 @@ def test_functions_are_passed_again(tmp_path):
 def test_bad_files(tmp_path):
     path, good = tmp_path / "bad.npz", SAMPLES / "checkpoint_v1_TD.npz"
     members = dict(np.load(good))
-    newer = np.array(json.dumps(json.loads(members["header"].item()) | {"version": 2}))
+    newer = np.array(json.dumps(json.loads(members["header"].item()) | {"version": 99}))
     for write, message in [
         (lambda: path.write_bytes(good.read_bytes()[:-40]), "cut short"),
         (lambda: path.write_bytes(b""), "not a coptd-gym"),

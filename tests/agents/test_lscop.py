@@ -84,8 +84,10 @@ def test_a_hundred_thousand_states_that_mix_fast():
 
 def test_memory_does_not_grow_with_steps():
     agent, sizes = cg.LSCOP(cg.OneHot(10)), []
-    for seed in range(2):
-        agent.update_many(cg.collect(chain(10), MU, 10 ** (4 + 2 * seed), seed).for_target(PI))
+    for seed in range(2):  # Both are more than the latest steps that `estimate` needs.
+        agent.update_many(
+            cg.collect(chain(10), MU, (200_000, 1_000_000)[seed], seed).for_target(PI)
+        )
         sizes.append(len(pickle.dumps(agent)))
     assert sizes[1] < 1.01 * sizes[0]
 

@@ -45,7 +45,9 @@ def test_the_behavior_and_its_neighbours_get_tight_intervals(ward, target, has_p
 
 def test_a_target_fitted_on_the_log_is_warned_about_until_it_is_split(ward):
     log = cg.collect(ward, cg.Uniform(), 30_000, 0)
-    assert "log.split" in " ".join(cg.evaluate(log, fitted_on(log)).warnings)
+    flattered = cg.evaluate(log, fitted_on(log))
+    assert "log.split" in " ".join(flattered.warnings)
+    assert covers(flattered.episode_return, cg.exact.episode_return(ward, fitted_on(log)))
     fit, judge = log.split(seed=0)
     report = cg.evaluate(judge, fitted_on(fit))
     assert covers(report.episode_return, cg.exact.episode_return(ward, fitted_on(fit)), 0.08)

@@ -17,7 +17,7 @@ def test_only_the_latest_steps_are_kept():
     )
     np.testing.assert_equal(list(run(env, 300).log()), seen.seen[-50:])
     with pytest.raises(ValueError, match="keep="):
-        run(cg.OffPolicyEvaluationWrapper(chain(), [0.5, 0.5], TARGET), 5).report()
+        run(cg.OffPolicyEvaluationWrapper(chain(), [0.5, 0.5], TARGET, keep=0), 5).report()
 
 
 def test_reports_on_its_own_target_and_on_another():

@@ -119,7 +119,7 @@ class Charts:
             return agent.fitted_start_value() if long_run is None else math.nan
         if long_run is not None and hasattr(agent, "value"):
             states = np.arange(len(long_run))
-            return read_or_inf(lambda own: long_run @ read_many(own, "value", states), agent)
+            return read_or_inf(lambda own: float(long_run @ read_many(own, "value", states)), agent)
         if now.steps and hasattr(agent, "start_value"):
             return read_or_inf(lambda own: own.start_value(), agent)
         return math.nan

@@ -17,6 +17,23 @@ from coptd_gym.reports.results import MethodResult
 _SPARSE = 0.05  # the share of steps whose state and action were seen only once
 
 
+# Luck is measured one step at a time, and a fit compounds it over the episode. On the policies that
+# scripts/finite_tasks.py fits to their own logs, the whole error is up to this many times as large.
+_COMPOUNDED_LUCK = 4.0
+
+
+def _allowing_for_a_fit(total: Measurement, behavior: Measurement) -> Measurement:
+    """Where luck far exceeds the noise, the target was fitted here, and all its gain is
+    in doubt.
+    """
+    luck, noise = -total.shifts.get(LUCK, 0.0), total.noise()
+    if not luck > noise > 0:
+        return total
+    compounded = luck * float(np.interp(luck / noise, (1, 2), (1, _COMPOUNDED_LUCK)))
+    shift = max(luck, min(compounded, total.value - behavior.value + behavior.noise()))
+    return total._replace(shifts={**total.shifts, LUCK: -shift})
+
+
 class TabularMethod(Method):
     def obstacle(self, target: TargetActions) -> str | None:
         if self.data.states is None or target.taken is None:
@@ -31,7 +48,10 @@ class TabularMethod(Method):
         data, pairs, gamma = self.data, self._pairs, self.settings.gamma
         table = TableModel(data, pairs, target_cells(data, pairs, target))
         found = fit(table, data, gamma)
-        quantities = quantities_of([found], data, gamma)
+        quantities = {
+            name: _allowing_for_a_fit(each, self._on_policy[name])
+            for name, each in quantities_of([found], data, gamma).items()
+        }
         result = result_of(found, quantities, self._on_policy, self._findings(table, quantities))
         returns = TableEpisodes(data, pairs, table, self.settings.seed) if data.episodes else None
         return dataclasses.replace(result, returns=returns)
