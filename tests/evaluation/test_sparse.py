@@ -114,3 +114,15 @@ def test_very_many_states_and_actions_are_still_counted():
     )
     report = cg.evaluate(log, cg.Uniform(2000))
     assert report.method == "tabular" and covers(report.episode_return, 0.5, 0.05)
+
+
+def test_a_target_that_uses_few_of_many_actions_is_not_taken_for_a_chance_loop():
+    rng = np.random.default_rng(1)
+    obs, action = rng.integers(10, size=(2, 2000))
+    table = {
+        "episode": np.arange(2000) // 4,
+        "obs": obs,
+        "action": action,
+        "reward": rng.random(2000),
+    }
+    assert covers(cg.evaluate(cg.read_log(table), np.eye(10)[3]).episode_return, 2.0, 0.6)

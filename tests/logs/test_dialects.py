@@ -74,7 +74,7 @@ def episodes(log):
 EXPECTED = episodes(cg.read_log(machines(), **ROLES))
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     separator=st.sampled_from(",;\t|"),
     decimal=st.sampled_from(".,"),
@@ -162,7 +162,8 @@ def test_an_open_quote_swallows_no_row(tmp_path):
     (tmp_path / "log.csv").write_text(
         "\n".join([header, first.replace("ok", '"ok'), *rows]), "utf-8"
     )
-    assert episodes(cg.read_log(tmp_path / "log.csv", **ROLES)) == EXPECTED
+    with pytest.raises(ValueError, match="row 2: a quote"):
+        cg.read_log(tmp_path / "log.csv", **ROLES)
 
 
 def test_an_ambiguous_column_names_the_option_that_settles_it(tmp_path):

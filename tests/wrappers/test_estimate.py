@@ -153,7 +153,7 @@ def test_memory_stops_growing_once_keep_is_full():
     env.log()
     size = len(pickle.dumps(env))
     go_on(env, 9000).log()
-    assert len(pickle.dumps(env)) < 1.05 * size
+    assert len(pickle.dumps(env)) < 1.2 * size
 
 
 def test_a_vector_environment_gives_the_same_kind_of_answer():

@@ -91,11 +91,13 @@ def solve_all(model: StepModel, data: PreparedLog, gamma: float) -> dict[str, So
 
 def _discounted(model: StepModel, gamma: float) -> list[Solution]:
     """The discounted sums of rewards and of steps."""
-    gamma = min(gamma, _ALMOST_ONE)
+    inexact, gamma = _EXTINCTION_ERROR * (gamma > _ALMOST_ONE), min(gamma, _ALMOST_ONE)
     solve = model.solver(gamma)
     q, visits = solve(model.rewards), solve(model.start, transposed=True)[:, None]
     return [
-        Solution(float(model.start @ q[:, k]), q[:, [k]], q[:, [k]], visits, gamma, pays, True)
+        Solution(
+            float(model.start @ q[:, k]), q[:, [k]], q[:, [k]], visits, gamma, pays, True, inexact
+        )
         for k, pays in enumerate((_REWARD, _COUNT))
     ]
 

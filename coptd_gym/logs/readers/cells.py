@@ -345,4 +345,7 @@ def _written_identities(sheet: Sheet, name: str) -> Array:
         plain = text.cast(kind, strict=False)
         if not plain.null_count() and plain.n_unique() == text.n_unique():
             return plain.to_numpy()
-    return text.rank("dense").to_numpy()
+    # With its last number padded, "1.9" comes before "1.10". The text itself breaks ties.
+    stem, last = text.str.strip_chars_end("0123456789"), text.str.extract(r"(\d*)$")
+    keys = pl.DataFrame({"stem": stem, "number": last.str.zfill(24), "text": text})
+    return keys.to_struct().rank("dense").set(text.is_null(), None).to_numpy()

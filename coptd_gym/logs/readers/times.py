@@ -184,6 +184,9 @@ def _counted(text: pl.Series) -> list[Array]:
     number = r"(?:^|[\s:=(])([-+]\d+)|(\d+)"
     text = text.str.replace_all("−", "-")
     shapes = text.str.replace(r"(^|[\s:=(])[-+]?\d+|\d+", "${1}#")
+    if shapes.str.replace(r"[-+]#", "#").n_unique() == 1 < shapes.n_unique():
+        # Only some have a dash, as in "T-1" and "T0", so it is a sign.
+        return [text.str.extract(r"(-?\d+)").cast(pl.Int64).to_numpy()]
     if shapes.n_unique() > 1 or not text.str.contains(r"\d").all():
         return []
     signed, plain = text.str.extract_groups(number).struct.unnest()

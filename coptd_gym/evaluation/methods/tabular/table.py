@@ -82,6 +82,9 @@ class TableModel(StepModel):
         closed &= np.bincount(label[self._cell], self._share * ~self.goes_on) == 0
         steps = np.bincount(label, self._counts)
         is_thin = steps < np.minimum(_CREDIBLE_STEPS * np.bincount(label), _FEW_OF_ALL * data.steps)
+        # A loop through most of the log's states is the task itself, and no accident.
+        chosen = self._policy.sum(axis=0) * pairs.visits[self._own_state]
+        is_thin &= np.bincount(label, chosen) < _MOSTLY * data.steps
         if (is_false := (closed & is_thin)[label]).any():
             rows = np.flatnonzero(is_false[self._cell])
             others = np.random.default_rng(0).integers(data.steps, size=len(rows))
