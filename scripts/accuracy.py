@@ -1,8 +1,9 @@
 """How close `evaluate` and the agents come to the truth, and how often intervals cover it.
 
-    python scripts/accuracy.py finite|trained|agents|fitted-q [--only CartPole] [--seeds 3]
+    python scripts/accuracy.py PART [--only CartPole] [--seeds 3]
 
-Prints the tables of docs/accuracy.md and docs/agents.md. It needs the extra `benchmark`, and
+The parts are finite, anytime, fitted-policy, trained, observations, agents, ratio and fitted-q.
+They print the tables of docs/accuracy.md and docs/agents.md. It needs the extra `benchmark`, and
 `fitted-q` needs d3rlpy. Trained policies, their logs and their true returns are kept in `--out`.
 """
 
@@ -10,6 +11,7 @@ import argparse
 import contextlib
 import functools
 import importlib.util
+import itertools
 import json
 import sys
 import time
@@ -21,15 +23,13 @@ from typing import Any
 import finite_tasks
 import joblib
 import numpy as np
+import observation_tasks
 import trained_tasks
 
 import coptd_gym as cg
 from coptd_gym import exact
 
-AGENTS = (
-    "LSCOP COPTD LogCOPTD ETD TD TDRC GTD GTD2 HTD GTD0 "
-    "TrueOnlineGTD WISTD TreeBackup VTrace ABTD FullISTD"
-)
+AGENTS = "LSCOP COPTD LogCOPTD ETD TD TDRC GTD GTD2 HTD GTD0 WISTD FullISTD"
 
 
 def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
@@ -69,18 +69,22 @@ def errors_of(
     ]
 
 
-def finite_rows(task: finite_tasks.Task, seeds: int) -> list[list[str]]:
+def warned(reports: list[cg.Report]) -> str:
+    return f"{sum(bool(each.warnings) for each in reports)} of {len(reports)}"
+
+
+def finite_row(task: finite_tasks.Task, seeds: int) -> tuple[list[str], list[int]]:
+    """Also how many intervals lie above the truth, and how many below it."""
     env = task.make()
     behavior, target = task.policies(env)
     logs = (task.log(env, behavior, seed) for seed in range(task.seeds or seeds))
     reports = [cg.evaluate(log, target, gamma=task.gamma) for log in logs]
-    truth = {"average_reward": exact.average_reward(env, target)}
-    if reports[0].episode_return is not None:
-        truth = {"episode_return": exact.episode_return(env, target)}
-    warns = f"{np.mean([bool(each.warnings) for each in reports]):.0%}"
-    return [
-        [task.name, *errors_of(reports, name, true), warns, str(len(reports))]
-        for name, true in truth.items()
+    name = "average_reward" if reports[0].episode_return is None else "episode_return"
+    true = getattr(exact, name)(env, target)
+    _, low, high = np.array([each.estimates[name] for each in reports]).T
+    return [task.name, *errors_of(reports, name, true), warned(reports)], [
+        np.sum(true < low),
+        np.sum(true > high),
     ]
 
 
@@ -93,13 +97,88 @@ def finite(options: argparse.Namespace) -> None:
         "half-width",
         "RMSE of IS",
         "warns",
-        "runs",
         is_header=True,
     )
     jobs = (
         (task, options.seeds or 100) for task in finite_tasks.TASKS if options.only in task.name
     )
-    for rows in in_parallel(finite_rows, jobs):
+    misses = np.zeros(2, int)
+    for row, own in in_parallel(finite_row, jobs):
+        show(*row)
+        misses += own
+    print("The truth lay below {} intervals, and above {}.".format(*misses))
+
+
+def never_misses(seed: int) -> list[bool]:
+    """Whether all 50 looks of one run cover, with usual intervals and with anytime ones."""
+    task = finite_tasks.LAKE
+    plain = task.make()
+    behavior, target = task.policies(plain)
+    true, hits = exact.episode_return(plain, target), []
+    env = cg.OffPolicyEvaluationWrapper(plain, behavior, target)
+    env.reset(seed=seed)
+    for _ in range(50):
+        for _ in range(600):
+            if any(env.step()[2:4]):
+                env.reset()
+        found: Any = [env.estimate(anytime=each).episode_return for each in (False, True)]
+        hits.append([low <= true <= high for _, low, high in found])
+    return list(np.all(hits, axis=0))
+
+
+def anytime(options: argparse.Namespace) -> None:
+    runs = list(in_parallel(never_misses, ((seed,) for seed in range(options.seeds or 200))))
+    print(
+        "Runs that never miss: {:.1%} as usual, and {:.1%} with anytime=True.".format(
+            *np.mean(runs, axis=0)
+        )
+    )
+
+
+def fitted_policy(options: argparse.Namespace) -> None:
+    """A policy that was fitted to a log, judged on that same log."""
+    env = finite_tasks.sepsis()
+    behavior, _ = finite_tasks.clinicians(1.0)(env)
+    show("steps", "least count", "estimate", "truth", is_header=True)
+    for steps, seed, least in itertools.product(
+        (30_000, 300_000), range(options.seeds or 2), (1, 5)
+    ):
+        log = cg.collect(env, behavior, steps, seed)
+        target = finite_tasks.fitted_policy(log, behavior, least)
+        found = cg.evaluate(log, target).episode_return
+        show(f"{steps:,}", str(least), str(found), f"{exact.episode_return(env, target):.3f}")
+
+
+def observation_rows(task: observation_tasks.Task, seeds: int) -> list[list[str]]:
+    targets = {str(noise): task.policy(noise) for noise in task.targets}
+    runs = [
+        cg.compare(task.make(), targets, task.policy(task.behavior), seed=seed)
+        for seed in range(seeds)
+    ]
+    rows = []
+    for noise in task.targets:
+        reports, (true, error) = [run[str(noise)] for run in runs], task.truth(noise)
+        cells = errors_of(reports, "episode_return", true, 2 * error)
+        rows.append([task.name, f"{task.behavior} → {noise}", *cells, warned(reports)])
+    return rows
+
+
+def observations(options: argparse.Namespace) -> None:
+    show(
+        "task",
+        "noise",
+        "truth",
+        "RMSE",
+        "covers",
+        "half-width",
+        "RMSE of IS",
+        "warns",
+        is_header=True,
+    )
+    jobs = (
+        (task, options.seeds or 2) for task in observation_tasks.TASKS if options.only in task.name
+    )
+    for rows in in_parallel(observation_rows, jobs):
         for row in rows:
             show(*row)
 
@@ -129,7 +208,7 @@ def compared(task: trained_tasks.Task, folder: Path, seed: int) -> cg.Comparison
 
 def trained(options: argparse.Namespace) -> None:
     tasks = prepared(options)
-    seeds = {task.env: range(options.seeds or (2 if task.is_large else 3)) for task in tasks}
+    seeds = {task.env: range(options.seeds or (1 if task.is_large else 2)) for task in tasks}
     results = in_parallel(
         compared, ((task, options.out, seed) for task in tasks for seed in seeds[task.env])
     )
@@ -142,7 +221,6 @@ def trained(options: argparse.Namespace) -> None:
         "covers",
         "half-width",
         "RMSE of IS",
-        "RMSE of linear",
         "warns",
         is_header=True,
     )
@@ -151,21 +229,13 @@ def trained(options: argparse.Namespace) -> None:
         for noise, truth in zip(task.targets, truths(task, options.out), strict=True):
             reports = [run[str(noise)] for run in runs]
             for quantity, (true, error) in truth.items():
-                linear = [
-                    each.methods["linear"][quantity].value if "linear" in each.methods else np.nan
-                    for each in reports
-                ]
-                cells = [
-                    *errors_of(reports, quantity, true, 2 * error),
-                    percent(np.sqrt(np.mean((np.array(linear) / true - 1) ** 2))),
-                ]
-                warns = f"{sum(bool(each.warnings) for each in reports)} of {len(reports)}"
+                cells = errors_of(reports, quantity, true, 2 * error)
                 show(
                     task.env,
                     f"{task.behavior} → {noise}",
                     quantity.removesuffix("_return"),
                     *cells,
-                    warns,
+                    warned(reports),
                 )
 
 
@@ -175,11 +245,9 @@ def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
     true, log = truths(task, folder)[index]["discounted_return"][0], log.for_target(target)
     own = task.run(target, len(log), 10**7 + 100 * seed).for_target(target)
 
-    def error(
-        make: Callable[[cg.Features], Any], steps: cg.Transitions, features: Any = None
-    ) -> float:
+    def error(make: Callable[[cg.Features], Any], steps: cg.Transitions) -> float:
         assert steps.observation_space is not None
-        agent = make(features or cg.default_features(steps.observation_space, steps.obs))
+        agent = make(cg.default_features(steps.observation_space, steps.obs))
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cg.DivergenceError):
             agent.update_many(steps)
             return float(abs(agent.value(steps.obs[steps.first]).mean() / true - 1))
@@ -188,12 +256,7 @@ def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
     return {
         "`TD` on-policy": error(cg.TD, own),
         **{f"`{name}`": error(getattr(cg, name), log) for name in AGENTS.split()},
-        **{
-            f"`{name}`, λ = 0.8": error(functools.partial(getattr(cg, name), lam=0.8), log)
-            for name in ("COPTD", "TD", "TreeBackup", "VTrace", "ABTD")
-        },
-        "`COPTD` on `Fourier`": error(cg.COPTD, log, cg.Fourier.fit(log.obs)),
-        "`COPTD` on `RadialBasis`": error(cg.COPTD, log, cg.RadialBasis.fit(log.obs)),
+        "`TD`, λ = 0.8": error(functools.partial(cg.TD, lam=0.8), log),
     }
 
 
@@ -214,6 +277,44 @@ def agents(options: argparse.Namespace) -> None:
     for name in found[0]:
         means = np.reshape([each[name] for each in found], (len(cases), -1)).mean(axis=1)
         show(name, *(f"{each:.0%}" if np.isfinite(each) else "diverged" for each in means))
+
+
+def ratio_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) -> list[float]:
+    """Errors in the discounted return, without the state ratio's correction and with it."""
+    target, log = task.policy(task.model(folder), task.targets[index]), task.log(folder, seed)
+    true, log = truths(task, folder)[index]["discounted_return"][0], log.for_target(target)
+    assert log.observation_space is not None
+    features = cg.default_features(log.observation_space, log.obs)
+    plain, linear, deep = cg.TD(features), cg.COPTD(features), cg.DeepCOPTD(target, seed=seed)
+    for agent in (plain, linear, deep):
+        agent.update_many(log)
+    reports: Any = linear.estimate(), deep.estimate()
+    values = (
+        plain.start_value(),
+        reports[0].discounted_return.value,
+        reports[1].baselines["fitted_q"]["discounted_return"],
+        reports[1].discounted_return.value,
+    )
+    _, low, high = reports[0].discounted_return
+    return [
+        *(abs(each / true - 1) for each in values),
+        low <= true <= high or bool(reports[0].warnings),
+    ]
+
+
+def ratio(options: argparse.Namespace) -> None:
+    cases = [(task, index) for task in prepared(options)[:2] for index in range(len(task.targets))]
+    jobs = (
+        (task, options.out, index, seed)
+        for task, index in cases
+        for seed in range(options.seeds or 2)
+    )
+    found = np.array(list(in_parallel(ratio_errors, jobs)))
+    errors = list(map(percent, np.median(found, axis=0)))
+    show("values", "median error of the values alone", "with the state ratio", is_header=True)
+    show("linear: `TD.start_value()` and `COPTD.estimate()`", *errors[:2])
+    show("neural: `DeepCOPTD`'s value head and its `estimate()`", *errors[2:4])
+    print(f"`COPTD.estimate()` covers or warns in {found[:, 4].sum():.0f} of {len(found)} runs.")
 
 
 def fitted_q_row(task: trained_tasks.Task, folder: Path, steps: int) -> list[str]:
@@ -241,7 +342,8 @@ def fitted_q(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"finite": finite, "trained": trained, "agents": agents, "fitted-q": fitted_q}
+    functions = finite, anytime, fitted_policy, trained, observations, agents, ratio, fitted_q
+    parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--only", default="", help="run the tasks whose name holds this")

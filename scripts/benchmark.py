@@ -19,7 +19,7 @@ from typing import Any
 import gymnasium as gym
 import numba
 import numpy as np
-from benchmark_jobs import evaluating, reading, rendering
+from benchmark_jobs import evaluating, looking, reading, rendering
 from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
@@ -124,15 +124,11 @@ def wrapper() -> Iterator[Row]:
     bare, steps = gym.make("CartPole-v1"), 20_000
     tiles = cg.TileCoding.fit(cg.collect("CartPole-v1", cg.Uniform(), 5000, 0).obs)
     four = (cg.COPTD, cg.LogCOPTD, cg.ETD, cg.GTD)
-    cases = {
-        "one agent": (four[:1], 0, 1.2),
-        "one agent and `keep=`": (four[:1], steps, 1.3),
-        "four agents": (four, 0, 1.6),
-    }
-    for name, (kinds, keep, target) in cases.items():
+    cases = {"one agent": (four[:1], (1.2, 1.35)), "four agents": (four, (1.6, 1.75))}
+    for name, (kinds, targets) in cases.items():
         agents = {kind.__name__: kind(tiles) for kind in kinds}
         env = cg.OffPolicyEvaluationWrapper(
-            gym.make("CartPole-v1"), [0.5, 0.5], [0.45, 0.55], agents, keep=keep
+            gym.make("CartPole-v1"), [0.5, 0.5], [0.45, 0.55], agents
         )
         loops = (
             (bare, bare.action_space.sample),
@@ -141,7 +137,7 @@ def wrapper() -> Iterator[Row]:
         )
         sides = (functools.partial(step_through, each, steps, act) for each, act in loops)
         theirs, *ours = fastest(*sides, turns=15)
-        for call, seconds in zip(("step()", "step(action)"), ours, strict=True):
+        for call, seconds, target in zip(("step()", "step(action)"), ours, targets, strict=True):
             what = f"wrapper's `{call}` with {name} / bare CartPole loop"
             yield Row(what, per_step(seconds / steps, theirs / steps), seconds / theirs, target)
 
@@ -277,6 +273,7 @@ def main() -> None:
         own_features,
         reading,
         rendering,
+        looking,
         evaluating,
     )
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,40 +2,41 @@
 
 import contextlib
 import functools
-import io
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import polars as pl
-from PIL import Image
 from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
-from coptd_gym import cli, demo
+from coptd_gym import demo
 
 
 def seconds(ours: float, theirs: float) -> str:
     return f"{ours:.3g} against {theirs:.3g} s"
 
 
-def write_table(path: Path, steps: int, is_complete: bool = False) -> None:
-    """Episodes of 50 steps, with four numbers of state. A complete one says where steps led."""
+def write_table(path: Path, steps: int) -> None:
+    """Episodes of 50 steps, with four numbers of state."""
     rng, (episode, step) = np.random.default_rng(0), np.divmod(np.arange(steps), 50)
     walks = rng.normal(size=(4, steps // 50, 50)).cumsum(axis=2).reshape(4, steps)
     columns = {f"obs_{entry}": walk for entry, walk in enumerate(walks)}
     rest = {"action": rng.integers(3, size=steps), "reward": rng.random(steps)}
     frame = pl.DataFrame({"episode": episode, "step": step, **columns, **rest})
-    if is_complete:
-        after = {f"next_{name}": np.roll(walk, -1) + (step == 49) for name, walk in columns.items()}
-        frame = frame.with_columns(**after, terminated=False, truncated=step == 49)
-    frame.write_csv(path) if path.suffix == ".csv" else frame.write_parquet(path)
+    writers = {
+        ".csv": frame.write_csv,
+        ".parquet": frame.write_parquet,
+        ".ndjson": frame.write_ndjson,
+    }
+    writers[path.suffix](path)  # type: ignore[operator]
 
 
 def one_read(path: Path) -> tuple[float, float]:
@@ -43,47 +44,98 @@ def one_read(path: Path) -> tuple[float, float]:
 
 
 def reading() -> Iterator[Row]:
-    for name, read in (("CSV", pl.read_csv), ("Parquet", pl.read_parquet)):
+    for name, read in (
+        ("CSV", pl.read_csv),
+        ("Parquet", pl.read_parquet),
+        ("NDJSON", pl.read_ndjson),
+    ):
         with tempfile.TemporaryDirectory() as folder:
-            paths = [Path(folder, f"{power}.{name.lower()}") for power in (6, 7)]
+            paths = [Path(folder, f"{power}.{name.lower()}") for power in (5, 6)]
             for path in paths:
                 in_new_process(write_table, path, 10 ** int(path.stem))
-            write_table(complete := paths[0].with_stem("complete"), 10**6, is_complete=True)
-            for path, kind in ((complete, "with"), (paths[0], "without")):
-                ours, theirs = fastest(
-                    *(functools.partial(each, path) for each in (cg.read_log, read))
-                )
-                what = f"`read_log` / Polars, 10⁶ rows of {name} {kind} `next_obs` and end flags"
-                yield Row(what, seconds(ours, theirs), ours / theirs, 3)
+            ours, theirs = fastest(
+                *(functools.partial(each, paths[1]) for each in (cg.read_log, read)), turns=2
+            )
+            yield Row(
+                f"`read_log` / Polars, 10⁶ rows of {name}", seconds(ours, theirs), ours / theirs, 3
+            )
+            size = paths[1].stat().st_size
             short, long = (in_new_process(one_read, path) for path in paths)
         yield Row(
-            f"time of 10⁷ / 10⁶ rows of {name}", seconds(long[0], short[0]), long[0] / short[0], 15
+            f"time of 10⁶ / 10⁵ rows of {name}", seconds(long[0], short[0]), long[0] / short[0], 12
         )
-        detail = f"{long[1] / 1e9:.2f} against {short[1] / 1e9:.2f} GB"
-        yield Row(f"peak memory of 10⁷ / 10⁶ rows of {name}", detail, long[1] / short[1], 10)
+        yield Row(
+            f"memory for 10⁶ rows of {name} / the file's size",
+            "",
+            (long[1] - short[1]) / (0.9 * size),
+            8,
+        )
 
 
-def bare_gif(path: Path) -> None:
-    with gym.make("CartPole-v1", render_mode="rgb_array") as env:
-        env.reset(seed=0)
-        frames = []
-        for _ in range(200):
-            if any(env.step(env.action_space.sample())[2:4]):
-                env.reset()
-            frames.append(Image.fromarray(np.asarray(env.render())))
-    frames[0].save(path, save_all=True, append_images=frames[1:])
+def stepped(env: gym.Env[Any, Any], steps: int, after: Callable[[], Any] = tuple) -> None:
+    for _ in range(steps):
+        if any(env.step(None)[2:4]):
+            env.reset()
+        after()
 
 
 def rendering() -> Iterator[Row]:
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        path = Path(folder, "out.gif")
-        line = "render CartPole-v1 --behavior uniform --target 0.4,0.6"
+    scene = gym.make("CartPole-v1", render_mode="rgb_array")
+    tiles = cg.TileCoding.fit(cg.collect("CartPole-v1", cg.Uniform(), 5000, 0).obs)
+    agents = {"cop": cg.COPTD(tiles), "td": cg.TD(tiles)}
+    inner = cg.OffPolicyEvaluationWrapper(scene, [0.5, 0.5], [0.45, 0.55], agents)
+    with cg.EstimateRendering(inner, refresh=False) as env:
+        env.reset(seed=0)
         ours, theirs = fastest(
-            lambda: cli.main([*line.split(), "--out", str(path)]), lambda: bare_gif(path), turns=2
+            lambda: stepped(env, 200, env.render),
+            lambda: stepped(inner, 200, inner.render),
+            turns=3,
         )
+        yield Row(
+            "a frame of `EstimateRendering` beyond the scene's own, in ms",
+            "",
+            (ours - theirs) * 5,
+            10,
+        )
+        ours, theirs = fastest(lambda: stepped(env, 5000), lambda: stepped(inner, 5000), turns=15)
+        yield Row(
+            "stepping with `EstimateRendering` / without",
+            seconds(ours, theirs),
+            ours / theirs,
+            1.05,
+        )
+
+
+def five_looks() -> float:
+    began = time.perf_counter()
+    env = cg.OffPolicyEvaluationWrapper(gym.make("CartPole-v1"), [0.5, 0.5], [0.4, 0.6])
+    env.reset(seed=0)
+    for _ in range(5):
+        stepped(env, 20_000)
+        env.estimate()
+    return time.perf_counter() - began
+
+
+def looking() -> Iterator[Row]:
+    env = cg.OffPolicyEvaluationWrapper(
+        gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1]
+    )
+    env.reset(seed=0)
+    times = []
+    for _ in range(100):
+        stepped(env, 1000)
+        began = time.perf_counter()
+        env.estimate()
+        times.append(time.perf_counter() - began)
     yield Row(
-        "`coptd render` / CartPole's own frames as a GIF", seconds(ours, theirs), ours / theirs, 3
+        "median `estimate()` over 10⁵ steps of FrozenLake, in ms",
+        "",
+        1000 * float(np.median(times)),
+        50,
+    )
+    yield Row(
+        "10⁵ steps of CartPole with five looks, in seconds", "", in_new_process(five_looks), 60
     )
 
 
@@ -114,7 +166,7 @@ def evaluating() -> Iterator[Row]:
     (taken,) = fastest(lambda: cg.evaluate(log, [0.2, 0.2, 0.2, 0.2, 0.1, 0.1]), turns=1)
     yield Row("`evaluate` on 10⁵ steps of Taxi, in seconds", "", taken, 10)
     one, _ = in_new_process(one_evaluation, 10**5, 1)
-    yield Row("`evaluate` on 10⁵ steps of Pendulum, in seconds", "", one, 45)
+    yield Row("`evaluate` on 10⁵ steps of Pendulum, in seconds", "", one, 20)
     ten, _ = in_new_process(one_evaluation, 10**5, 10)
     yield Row("ten targets / one", seconds(ten, one), ten / one, 3)
     longer, memory = in_new_process(one_evaluation, 10**6, 1)

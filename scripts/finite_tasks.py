@@ -154,3 +154,16 @@ TASKS = [
         for each in (LAKE, *SPARSE)
     ),
 ]
+
+
+def fitted_policy(log: cg.Transitions, behavior: Any, least: int) -> Any:
+    """The greedy policy of the log's own table, among actions that were seen `least` times."""
+    states, actions = np.shape(behavior)
+    pairs, value = log.obs * actions + log.action, np.zeros(states)
+    counts = np.bincount(pairs, minlength=states * actions).reshape(states, actions)
+    for _ in range(100):
+        backups = log.reward + 0.99 * ~log.terminated * value[log.next_obs]
+        q = np.bincount(pairs, backups, counts.size).reshape(counts.shape) / np.maximum(counts, 1)
+        q = np.where(counts >= np.minimum(least, counts.max(axis=1, keepdims=True)), q, -np.inf)
+        value = q.max(axis=1)
+    return np.eye(actions)[q.argmax(axis=1)]

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 
+from coptd_gym._core import checks
 from coptd_gym.envs.finite import FiniteMDP
 from coptd_gym.envs.outcomes import Outcomes
 
@@ -28,10 +29,24 @@ _TOY_TEXT = ("FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv")
 
 def make_env(env_id: str, **options: Any) -> Env:
     """`gym.make`, with a wrong id or option as a ValueError."""
+    _register_games(env_id)
     try:
         return gym.make(env_id, **options)
     except (gym.error.Error, TypeError, ModuleNotFoundError) as error:
         raise ValueError(f"Cannot make the environment {env_id!r}: {error}") from error
+
+
+def _register_games(env_id: str) -> None:
+    """These packages' ids are known to Gymnasium only once they have been asked to register."""
+    name = env_id.rpartition(":")[2]
+    if name in gym.registry:
+        return
+    if name.startswith("MinAtar/") and "MinAtar/Breakout-v1" not in gym.registry:
+        checks.import_extra("minatar.gym", "games").register_envs()
+    elif name.startswith(("MiniGrid-", "BabyAI-")):
+        checks.import_extra("minigrid", "games")
+    elif name.startswith("ALE/") or "NoFrameskip-" in name:
+        checks.import_extra("ale_py", "games")
 
 
 def layers(env: Any) -> Iterator[Any]:
