@@ -1,12 +1,12 @@
 """Fits the widths of the learned model's and the neural method's intervals, and checks them.
 
-    python scripts/calibrate.py [--seeds 6] [--cache FOLDER] [--write]
+    python scripts/calibrate.py [--seeds 4] [--cache FOLDER] [--write]
 
 It runs both methods on the families of calibration_tasks.py, and records each error beside the
 evidence that the log held. A quantile regression maps the evidence to a bias, and one factor, found
 on families that the regression did not see, makes 95% of the intervals cover. The check repeats all
 of that without each family in turn. With --write it replaces coptd_gym/reports/calibration.json and
-the plot in the manual. It takes about half an hour on two cores.
+the plot in the manual. It takes about twenty minutes on two cores.
 """
 
 import argparse
@@ -30,7 +30,7 @@ from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
 from coptd_gym.pictures.figures import new_figure, saved
 from coptd_gym.reports.calibration import allowance, calibration
 from coptd_gym.reports.intervals import Confidence, Measurement
-from coptd_gym.reports.results import pooled
+from coptd_gym.reports.results import is_precise, pooled
 
 ROOT = Path(__file__).resolve().parent.parent
 METHODS, LEVELS = ("model", "neural"), (0.8, 0.9, 0.95)
@@ -152,7 +152,8 @@ def answers(record: Record, weights: Weights) -> dict[str, Measurement]:
         for method, each in record.found.items()
     }
     if found:
-        found["auto"] = pooled(found, [None])[0] if len(found) == 2 else next(iter(found.values()))
+        lead = next(iter(found.values()))
+        found["auto"] = lead if len(found) == 1 or is_precise([lead]) else pooled(found, [None])[0]
     return found
 
 
@@ -222,7 +223,7 @@ def plot(checked: list[tuple[Record, dict[str, Measurement]]], path: Path) -> No
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--cache", type=Path, help="Keep the runs in this folder, and reuse them.")
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
@@ -242,7 +243,8 @@ def main() -> None:
 
     def miscalibration(exponent: float) -> float:
         calibration()["level_exponent"] = exponent
-        return float(np.abs(np.subtract(coverage(checked, "auto"), LEVELS)).sum())
+        found = [coverage(checked, method) for method in (*METHODS, "auto")]
+        return float(np.square(np.subtract(found, LEVELS)).sum())
 
     calibration()["level_exponent"] = exponent = min(
         np.arange(1, 4.1, 0.5).tolist(), key=miscalibration

@@ -142,24 +142,20 @@ def _applies(remark: str, data: PreparedLog) -> bool:
 
 
 def _doubts(evaluation: Evaluation) -> list[Finding]:
-    """A calibrated interval already allows for leaving the data. That matters only if it
-    is wide.
-    """
+    """Where a network's interval is very wide and no finding says why, the width is the warning."""
     result = evaluation.result
-    if next(iter(evaluation.by_method), None) not in calibration()["weights"]:
+    if result.findings or next(iter(evaluation.by_method), None) not in calibration()["weights"]:
         return result.findings
     wide = [
         readable(name)
         for name, each in list(result.quantities.items())[:2]
         if each.half_width() > calibration()["doubtful_width"] * abs(each.value)
     ]
-    if not wide:
-        return [each for each in result.findings if each.unknown or each.kind != "beyond_the_log"]
     message = (
         f"The data say little about the {' and the '.join(wide)}, so the estimate may be far off. "
         f"Rely on the interval. {CLOSER}"
     )
-    return result.findings or [Finding("wide_interval", message)]
+    return [Finding("wide_interval", message)] if wide else []
 
 
 def _notes(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> list[str]:

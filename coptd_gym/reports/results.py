@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from coptd_gym.reports.logged import logged_mean, logged_total
 
 _SECOND_OPINION = 0.1  # at equal residuals, whose noise hides that its bias is far larger
 _ONE_TAIL = 0.83  # the least share of its noise that an interval adds to its bias
+_PRECISE = 0.08  # A narrower leading interval gains nothing from the neural method's wider one.
 _COUNTS = 0.05  # the weight from which a method is named as part of the answer
 
 
@@ -67,14 +68,19 @@ def with_findings(result: MethodResult, findings: list[Finding]) -> MethodResult
     return dataclasses.replace(result, quantities=quantities, findings=findings)
 
 
+def is_precise(quantities: Iterable[Measurement]) -> bool:
+    return all(each.half_width() <= _PRECISE * abs(each.value) for each in quantities)
+
+
 def combined(results: dict[str, MethodResult]) -> tuple[str, MethodResult]:
     """The name of what made the answer, and the answer. The first method leads."""
     if len(results) == 1:
         return next(iter(results.items()))
     lead, others = next(iter(results.values())), list(results.values())[1:]
     # The linear method counts by how well it predicts the log's steps, beside the first.
+    witness = 0.0 if is_precise(lead.quantities.values()) else None
     skills = [
-        None
+        witness
         if each.uncorrected
         else _SECOND_OPINION
         * min((lead.residual + 1e-300) / (np.nan_to_num(each.residual, nan=np.inf) + 1e-300), 1.5)

@@ -1,15 +1,12 @@
 """The network of `DeepCOPTD` on a log: a value function, corrected by COP-TD's ratio."""
 
-import numpy as np
-
 from coptd_gym.agents._deep.study import lessons_of, neural_obstacle, neural_results
 from coptd_gym.evaluation.methods.interface import Method, Role
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.results import MethodFailed, MethodResult
+from coptd_gym.reports.results import MethodFailed, MethodResult, is_precise
 
 _TARGETS_AT_ONCE = 4
-_PRECISE = 0.15  # A leading interval this much of its value wide earns a full second opinion.
-_LEAST_EFFORT = 0.15
+_SHORT_FIT = 0.15
 
 
 class NeuralMethod(Method):
@@ -53,11 +50,8 @@ class NeuralMethod(Method):
             self._results.update(dict.fromkeys(targets, failure))
 
     def _effort(self) -> float:
-        """Where the leading method is precise, a long fit could add little."""
-        widths = [
-            each.half_width() / (abs(each.value) + 1e-300)
-            for result in self.settings.leading
-            for each in result.quantities.values()
-        ]
-        share = np.clip(max(widths, default=np.inf) / _PRECISE, 0, 1) ** 2
-        return self.settings.effort * max(float(share), _LEAST_EFFORT)
+        """Beside a precise leading method, this one has no say, and is fitted only for
+        comparison.
+        """
+        leading = [each for result in self.settings.leading for each in result.quantities.values()]
+        return self.settings.effort * (_SHORT_FIT if leading and is_precise(leading) else 1.0)

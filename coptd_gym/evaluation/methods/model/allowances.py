@@ -96,12 +96,12 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
     # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
     stake = max(min(gain, size), 0.25 * size)
     roughness = min(1.0, evidence.one_step_error / _INEXACT) ** 2
+    # The log says nothing of these episodes, so all that is at stake in them is in doubt.
+    unvouched = evidence.share_out_of_range + evidence.share_clipped
     doubts = {
         "noise": total._replace(terms=total.terms + check.error.terms).noise(),
         "size": size,
         "novelty": check.novelty**1.5 * stake,
-        "out_of_range": evidence.share_out_of_range * stake,
-        "clipped": evidence.share_clipped * stake,
         "one_step_error": min(evidence.one_step_error, _MOST_DOUBT) * size,
         "gain": min(gain, size),
         "rough_gain": min(gain, size) * roughness,
@@ -115,7 +115,8 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
     ):
         shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
     terms = total.terms + check.error.terms
-    found = Measurement(total.value + believed, terms, 0.0, total.bias, {**total.shifts, **shifts})
+    bias = total.bias + unvouched * stake
+    found = Measurement(total.value + believed, terms, 0.0, bias, {**total.shifts, **shifts})
     return with_allowance(found, "model", doubts)
 
 
