@@ -14,10 +14,7 @@ def main(updates: int = 200, num_envs: int = 8, num_steps: int = 32) -> cg.Repor
     actor = torch.nn.Embedding.from_pretrained(torch.zeros(16, 4), freeze=False)
     optimizer = torch.optim.Adam(actor.parameters(), lr=0.01)
     lakes = gym.make_vec("FrozenLake-v1", num_envs, "sync")
-    agent = cg.LSCOP(cg.OneHot(16))
-    envs = cg.VectorOffPolicyEvaluationWrapper(
-        lakes, target=CANDIDATE, estimators={"candidate": agent}, keep=100_000
-    )
+    envs = cg.VectorOffPolicyEvaluationWrapper(lakes, target=CANDIDATE)
 
     obs, _ = envs.reset(seed=0)
     for update in range(1, updates + 1):
@@ -37,9 +34,8 @@ def main(updates: int = 200, num_envs: int = 8, num_steps: int = 32) -> cg.Repor
         loss.mean().backward()
         optimizer.step()
         if update % 20 == 0:
-            estimate = envs.report().discounted_return
-            print(f"update {update}: LSCOP {agent.value(0):.4f}, report {estimate}")
-    return envs.report()
+            print(f"update {update}: {envs.estimate().discounted_return}")
+    return envs.estimate()
 
 
 if __name__ == "__main__":

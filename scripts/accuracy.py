@@ -192,9 +192,9 @@ def truths(task: trained_tasks.Task, folder: Path) -> list[dict[str, list[float]
     return found
 
 
-def prepared(options: argparse.Namespace) -> list[trained_tasks.Task]:
+def prepared(options: argparse.Namespace, count: int | None = None) -> list[trained_tasks.Task]:
     """The chosen tasks, once their policies are trained and their true returns known."""
-    tasks = [task for task in trained_tasks.TASKS if options.only in task.env]
+    tasks = [task for task in trained_tasks.TASKS[:count] if options.only in task.env]
     options.out.mkdir(parents=True, exist_ok=True)
     list(in_parallel(truths, ((task, options.out) for task in tasks[::-1])))
     return tasks
@@ -261,7 +261,7 @@ def agent_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
 
 
 def agents(options: argparse.Namespace) -> None:
-    cases = [(task, index) for task in prepared(options)[:2] for index in range(len(task.targets))]
+    cases = [(task, index) for task in prepared(options, 2) for index in range(len(task.targets))]
     seeds = range(options.seeds or 1)
     found = list(
         in_parallel(
@@ -303,7 +303,7 @@ def ratio_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
 
 
 def ratio(options: argparse.Namespace) -> None:
-    cases = [(task, index) for task in prepared(options)[:2] for index in range(len(task.targets))]
+    cases = [(task, index) for task in prepared(options, 2) for index in range(len(task.targets))]
     jobs = (
         (task, options.out, index, seed)
         for task, index in cases

@@ -27,6 +27,7 @@ from coptd_gym.reports.intervals import Confidence
 from coptd_gym.reports.readings import Reading
 from coptd_gym.reports.report import Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
+from coptd_gym.wrappers.outer import let_none_through
 
 _SEEDS_REMEMBERED = 256
 _READINGS_REMEMBERED = 1000
@@ -121,6 +122,8 @@ class LiveReports:
         return warnings
 
     def _note_reset(self, seed: Any) -> None:
+        if not self._resets:
+            let_none_through(self)
         self._resets += 1
         if seed is not None:
             self._repeats += repr(seed) in self._seeds

@@ -148,8 +148,7 @@ class OffPolicyEvaluationWrapper(
         0.5
 
         Args:
-            action: The action to take. By default, the behavior draws one. Wrappers around this one
-                may need an action, which `sample_action` gives.
+            action: The action to take. By default, the behavior draws one.
             behavior_prob: The probability with which you chose it; by default, `behavior`'s.
 
         Returns:

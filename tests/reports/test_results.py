@@ -60,11 +60,17 @@ def test_the_page_needs_no_other_file(results, tmp_path):
 
 
 @pytest.mark.extras
-def test_the_page_in_a_browser(results, tmp_path):
+@pytest.mark.parametrize("width", [360, 1200])
+def test_the_page_in_a_browser(results, tmp_path, width):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
     drawn = "[...document.images].map(each => each.naturalWidth > 0)"
-    probe = f"<script>onload = () => document.body.dataset.drawn = {drawn}</script>"
+    spills = "document.body.scrollWidth > document.body.clientWidth"
+    # A headless window cannot be as narrow as a phone, so the page is.
+    probe = (
+        f"<style>html {{ width: {width}px }}</style><script>onload = () => "
+        f"Object.assign(document.body.dataset, {{drawn: {drawn}, spills: {spills}}})</script>"
+    )
     (tmp_path / "page.html").write_text(results.to_html() + probe, "utf-8")
     off = ("gpu", "quic", "background-networking", "component-update", "sync")
     flags = ["headless", "no-first-run", f"user-data-dir={tmp_path / 'profile'}", "dump-dom"]
@@ -77,4 +83,5 @@ def test_the_page_in_a_browser(results, tmp_path):
     assert (
         "<title>Off-policy evaluation</title>" in dom and "&lt;img src=x" in dom and "治療" in dom
     )
+    assert 'data-spills="false"' in dom
     assert re.search(r'data-drawn="([^"]*)"', dom)[1].split(",") == ["true"] * (1 + len(NAMES))

@@ -194,3 +194,14 @@ def test_the_ratio_corrects_values_that_have_not_converged(name):
     assert (
         covers(agent.estimate().discounted_return, truth, 0.3) and plain.start_value() < truth / 2
     )
+
+
+def test_the_behavior_acts_through_an_outer_wrapper_that_changes_actions():
+    inner = cg.OffPolicyEvaluationWrapper(
+        gym.make("Pendulum-v1"), cg.Gaussian(1.0, 0.01), cg.Gaussian(0.0, 1.0)
+    )
+    outer = gym.wrappers.RecordEpisodeStatistics(gym.wrappers.ClipAction(inner))
+    outer.reset(seed=0)
+    assert outer.step(None)[-1]["ope"]["action"] == pytest.approx(1, abs=0.1)
+    inner.behavior = cg.Gaussian(1.0, 1.0)
+    assert outer.step(np.float32([9]))[-1]["ope"]["action"] == 2
