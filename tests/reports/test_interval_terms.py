@@ -60,6 +60,10 @@ def test_each_sign_of_a_wrong_model_reaches_the_truth(evidence, truth):
     assert covers(simulated(**evidence), truth, 25) and not covers(simulated(), truth)
 
 
+def test_a_behavior_whose_episodes_all_earn_the_same_has_a_gap_without_noise():
+    assert covers(simulated(gaps=[{"episode": measured(1.0)}]), 100)
+
+
 def test_the_fitted_terms_for_the_gain_and_the_noise():
     assert covers(simulated(), 100.02)
     assert simulated(noise=5.0).high > 100 + 1.01 * measured(100.0, 5.0).noise()

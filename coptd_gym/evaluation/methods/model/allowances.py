@@ -59,7 +59,7 @@ def noise_weights(evidence: Evidence) -> Array:
         [
             np.mean(
                 [
-                    (2 * gap.value / (gap.noise() + 1e-300)) ** 2
+                    min(2 * abs(gap.value) / (gap.noise() + 1e-300), 1e4) ** 2
                     for name, gap in gaps.items()
                     if name != "length"
                 ]

@@ -1,6 +1,7 @@
 """Playing policies in a learned model, and gathering what the log says about the outcome."""
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _NOISES = (0.0, 0.5, 1.0)
 _NEGLIGIBLE = 0.002  # doubt about the noise, in units of a step's change
 _BUDGET = 700_000  # simulated steps times members, for one policy
 _PILOT, _LEAST_EPISODES, _MOST_EPISODES = 48, 100, 20_000
+_TOO_FEW_FOR_A_PILOT = 500
 _PRECISION = 0.003
 
 
@@ -28,6 +30,10 @@ class Trials:
         if behavior is not None and behavior.info_keys:  # No simulation gives what it reads.
             behavior = None
         self._data, self._behavior, self._seed = data, behavior, seed
+        self._carried, self._plays = (
+            {} if settings.carried is None else settings.carried,
+            itertools.count(),
+        )
         self.simulator, self._totals = (
             Simulator(data, behavior is None, settings),
             Totals(data, settings.gamma),
@@ -99,21 +105,33 @@ class Trials:
                 act, bool(actor and actor.has_memory), starts, self._totals.horizon, noise, rng
             )
 
+        key = "episode length", next(self._plays)
         with progress("simulating") as report:
-            pilot = play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)
+            # Where the last look of a live run could afford few episodes, a pilot would cost as
+            # much.
+            count = self._affordable(self._carried.get(key, 1.0))
+            if count > _TOO_FEW_FOR_A_PILOT or key not in self._carried:
+                count = self._episodes_needed(
+                    play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)
+                )
             starts, rollouts = (
-                np.resize(self._starts, self._episodes_needed(pilot)),
+                np.resize(self._starts, max(int(count), _LEAST_EPISODES)),
                 list[Rollout](),
             )
             for noise in self._noises:
                 report(len(rollouts), len(self._noises))
                 rollouts.append(play(starts, noise))
+        self._carried[key] = len(rollouts[0].time) / len(starts)
         return rollouts
+
+    def _affordable(self, length: float) -> float:
+        """How many episodes of this mean length the budget allows."""
+        budget = _BUDGET * min(self.simulator.effort, 1) / self.simulator.members
+        return float(budget / len(self._noises) / length)
 
     def _episodes_needed(self, pilot: Rollout) -> int:
         """The pilot plays each start twice: only the spread within a start averages out."""
-        budget = _BUDGET * min(self.simulator.effort, 1) / self.simulator.members
-        affordable = budget / len(self._noises) / (len(pilot.time) / _PILOT)
+        affordable = self._affordable(len(pilot.time) / _PILOT)
         returns = np.bincount(pilot.episode, pilot.reward)
         spread = returns.reshape(-1, 2).var(axis=1, ddof=1).mean()
         enough = spread / (_PRECISION * returns.mean()) ** 2 if returns.mean() else np.inf
