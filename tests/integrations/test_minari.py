@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import Recorder, chain, run
 from numpy.testing import assert_allclose, assert_array_equal
+from tiny_tasks import Lamp
 
 import coptd_gym as cg
 from coptd_gym.cli import main
@@ -68,3 +69,11 @@ def test_dict_observations_without_probabilities(minari):
     report = cg.evaluate(dataset, lambda obs: [0.2, 0.8] if obs["row"] else [0.5, 0.5])
     truth = cg.exact.episode_return(plain, [[0.5, 0.5]] * 2 + [[0.2, 0.8]] * 2)
     assert report.episode_return.value == pytest.approx(truth, rel=0.06)
+
+
+@pytest.mark.parametrize("form", ["image", "text"])
+def test_datasets_with_images_and_text(minari, form):
+    collector, recorder = minari.DataCollector(Lamp(form)), Recorder()
+    run(cg.OffPolicyEvaluationWrapper(collector, cg.Uniform(), cg.Uniform(), {"log": recorder}), 20)
+    log = from_minari(collector.create_dataset("test/lamp-v0"))
+    np.testing.assert_equal([step.obs for step in log], [step.obs for step in recorder.seen])

@@ -6,8 +6,9 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import chain
+from helpers import chain, covers
 from numpy.testing import assert_allclose
+from tiny_tasks import Lamp, naming
 
 import coptd_gym as cg
 from coptd_gym import exact
@@ -237,3 +238,52 @@ def test_functions_may_return_tensors_and_distributions(sb3):
     )
     z = (log.action[:, 0] - log.obs[:, 0]) / 0.1
     assert_allclose(log.behavior_prob, np.exp(-(z**2) / 2) / (0.1 * np.sqrt(2 * np.pi)), rtol=1e-3)
+
+
+def learned_with(sb3, env, targets=None, **options):
+    from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
+
+    callback = OffPolicyEvaluationCallback(targets, **options)
+    model = sb3.PPO("MlpPolicy", env, n_steps=1500, batch_size=500, n_epochs=2, seed=0)
+    model.learn(3000, callback=callback)
+    return model, callback.reports
+
+
+def test_with_no_arguments_the_callback_judges_the_greedy_policy(sb3):
+    task = chain(5, max_episode_steps=10)
+    model, reports = learned_with(sb3, task)
+    greedy = np.eye(2)[model.predict(np.arange(5), deterministic=True)[0]]
+    assert covers(reports["greedy"].episode_return, exact.episode_return(task, greedy), 0.6)
+
+
+def test_the_callback_shows_a_target_the_environments_own_images(sb3):
+    _, reports = learned_with(sb3, Lamp("image"), {"sharp": naming("image", 0.9)}, gamma=0.5)
+    assert reports["sharp"].episode_return.value == pytest.approx(4.5, rel=0.1)
+
+
+def test_the_callback_warns_of_rewards_that_are_normalised_as_it_runs(sb3):
+    env = gym.wrappers.NormalizeReward(chain(5, max_episode_steps=10))
+    assert "NormalizeReward" in " ".join(learned_with(sb3, env)[1]["greedy"].warnings)
+
+
+def test_statistics_that_belong_to_another_model_are_left_alone(sb3, tmp_path):
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from coptd_gym.experiments import Problem
+
+    model = sb3.PPO("MlpPolicy", "Acrobot-v1", n_steps=64, n_epochs=1, seed=0).learn(64)
+    model.save(tmp_path / "plain.zip")
+    other = VecNormalize(make_vec_env("Acrobot-v1", seed=1))
+    other.obs_rms.mean += 5
+    other.save(tmp_path / "vecnormalize.pkl")
+    policy = Problem("Acrobot-v1", f"{tmp_path / 'plain.zip'}:greedy").policy("behavior")
+    log = cg.collect("Acrobot-v1", policy, 50, 0)
+    assert_allclose(log.action, model.predict(log.obs, deterministic=True)[0])
+
+
+def test_a_recurrent_model_acts_as_it_does_in_its_own_library(sb3):
+    model, memory = built("RecurrentPPO", "CartPole-v1"), None
+    for step in cg.collect("CartPole-v1", cg.SB3Policy(model, greedy=True), 60, 0):
+        action, memory = model.predict(step.obs, memory, np.array([step.first]), deterministic=True)
+        assert action == step.action

@@ -345,7 +345,6 @@ def _written_identities(sheet: Sheet, name: str) -> Array:
         plain = text.cast(kind, strict=False)
         if not plain.null_count() and plain.n_unique() == text.n_unique():
             return plain.to_numpy()
-    # With its last number padded, "1.9" comes before "1.10". The text itself breaks ties.
-    stem, last = text.str.strip_chars_end("0123456789"), text.str.extract(r"(\d*)$")
-    keys = pl.DataFrame({"stem": stem, "number": last.str.zfill(24), "text": text})
-    return keys.to_struct().rank("dense").set(text.is_null(), None).to_numpy()
+    if not plain.null_count():  # "1.1" and "1.10" are two ids, and "1.9" comes between them.
+        text = text.str.split(".").list.eval(pl.element().str.zfill(40)).list.join(".") + text
+    return text.rank("dense").to_numpy()
