@@ -70,7 +70,7 @@ Agents = Annotated[
     Option(
         "--agent",
         "--agents",
-        help="Names from `coptd list`, agent files or module:attribute; may repeat.",
+        help="Names from `coptd list`, agent files, module:attribute or none; may repeat.",
     ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
@@ -111,6 +111,8 @@ def agent_spec(name: str) -> AgentSpec:
 
 
 def agents_for(problem: Problem, names: list[str]) -> dict[str, Any]:
+    if [name.lower() for name in names] == ["none"]:
+        return {}
     specs = [agent_spec(name.strip()) for listed in names for name in listed.split(",")]
     if len({spec.name for spec in specs}) < len(specs):
         raise ValueError(f"Two agents share a name: {[spec.name for spec in specs]}. Drop one.")

@@ -67,9 +67,10 @@ def render(
         ratio_features=ratio_features,
         gamma=gamma,
     )
-    only_watches = agents[0].lower() == "none" if agents else problem.target is None
-    built = {} if only_watches else options.agents_for(problem, agents or _DEFAULT_AGENTS)
-    shown = frame_steps(steps or (_STEPS_TO_WATCH if only_watches else problem.steps), every)
+    built = options.agents_for(
+        problem, agents or (["none"] if problem.target is None else _DEFAULT_AGENTS)
+    )
+    shown = frame_steps(steps or (problem.steps if built else _STEPS_TO_WATCH), every)
     frames = rollout_frames(
         problem, built, options.seed_or_random(seed), shown, side_by_side, waits=out is not None
     )

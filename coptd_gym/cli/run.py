@@ -57,9 +57,12 @@ def run(
         )
     report = result.report
     content = result.to_dict() | {"report": report and report.to_dict()}
-    show(content, [_table(result), *([report.as_table()] if report else [])], as_json)
-    if plot is not None:
+    tables = [_table(result)] if built else []
+    show(content, [*tables, *([report.as_table()] if report else [])], as_json)
+    if plot is not None and built:
         plot_run(result, plot)
+    elif plot is not None and report:
+        report.plot(plot)
 
 
 def _announce(reading: Reading) -> None:

@@ -171,7 +171,7 @@ def run_online(
         done, looks = 0, _Looks(problem, env, announce)
         stops = np.union1d(marks, looks.marks)
         for part in collect_in_parts(env, behavior, problem.steps, seed):
-            log = part.for_target(target, behavior)
+            log = part.for_target(target, behavior) if agents else part
             inside = np.append(stops[(stops > done) & (stops < done + len(log))] - done, len(log))
             for piece, plain in zip(cut(log, inside), cut(part, inside), strict=True):
                 done += len(piece)

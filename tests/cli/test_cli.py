@@ -181,3 +181,10 @@ def test_a_missing_extra_says_what_to_install(coptd, capsys, monkeypatch, module
 def test_json_keeps_its_version_1_keys(coptd, line, sample):
     released = json.loads((SAMPLES / f"{sample}_v1.json").read_text())
     assert keys(released) <= keys(coptd(f"{line} --json"))
+
+
+def test_run_shows_the_live_estimate_as_it_goes(capsys):
+    assert main(["run", *CHAIN.split(), "--agent", "none", "--steps", "5000", "--seed", "0"]) == 0
+    out, progress = capsys.readouterr()
+    assert progress.count("The target's average reward is") == 10 and "Step 5,000." in progress
+    assert "Is it better" in out and "agent" not in out

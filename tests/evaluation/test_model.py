@@ -171,7 +171,7 @@ def test_discrete_actions_terminations_and_no_time_limit():
     assert near.episode_return.value == pytest.approx(expected, rel=0.1)
     # On so short a log, a few mispredicted terminations can triple the interval's width.
     assert is_near(near.episode_return, expected, 0.5 * expected)
-    assert set(near.methods) == {"model", "linear"} and near.method.startswith("model")
+    assert set(near.methods) == {"model", "neural"} and "model" in near.method
     assert not any("whole state" in each for each in near.warnings)
     assert endless.high == np.inf or endless.high > 1000
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import chain
 
 import coptd_gym as cg
-from coptd_gym._core import checks
+from coptd_gym.logs.readers import text
 
 
 def stairs(episodes=200):
@@ -97,11 +97,10 @@ def test_rewards_that_come_a_row_late_are_warned_of():
 
 def test_a_compressed_file_that_expands_past_the_limit_is_refused(tmp_path, monkeypatch):
     (tmp_path / "log.csv.gz").write_bytes(
-        gzip.compress(b"obs,action,reward\n" + b"1,1,1\n" * 10**7)
+        gzip.compress(b"obs,action,reward\n" + b"1,1,1\n" * 10**6)
     )
-    monkeypatch.setattr(checks, "_SURELY_FITS", 0)
-    monkeypatch.setattr(checks, "_room", lambda: 2**24)
-    with pytest.raises(ValueError, match="memory"):
+    monkeypatch.setattr(text, "_MOST_UNPACKED", 2**20)
+    with pytest.raises(ValueError, match="limit"):
         cg.read_log(tmp_path / "log.csv.gz")
 
 
