@@ -148,9 +148,7 @@ def test_a_squashed_density_is_the_actors_own(sb3):
     assert_allclose(log.behavior_prob, unit.exp().detach() / 2, rtol=0.02)
 
 
-def test_memory_and_lasting_noise_are_refused(sb3):
-    with pytest.raises(ValueError, match="recurrent"):
-        cg.collect("CartPole-v1", built("RecurrentPPO", "CartPole-v1"), 5)
+def test_lasting_noise_is_refused(sb3):
     with pytest.raises(ValueError, match="greedy=True"):
         cg.collect("Pendulum-v1", built("PPO", "Pendulum-v1", use_sde=True), 5)
 

@@ -22,6 +22,7 @@ from coptd_gym.reports.results import MethodFailed
 
 _STRETCHES, _LENGTH = 16, 16
 _UPDATES, _LEAST_UPDATES = 2400, 160  # The first is for 100,000 steps.
+_LEAST_FROM_SCRATCH = 420  # With fewer updates, values have not reached the start states.
 _RATE = 4e-3
 _WIDTH = 64
 _ROWS_AT_ONCE = 1024
@@ -108,7 +109,8 @@ class Learner:
             self.horizons.flow.shape,
             data.time_limit,
         )
-        updates = effort * _UPDATES * min(data.steps / 100_000, 4) ** 0.5
+        full = _UPDATES * min(data.steps / 100_000, 4) ** 0.5
+        updates = effort * full
         if (
             earlier is not None
             and earlier.shapes == shapes
@@ -118,6 +120,7 @@ class Learner:
                 return earlier
             fitted, updates = earlier, updates * min(1.0, news**0.5)
         else:
+            updates = max(updates, min(full, _LEAST_FROM_SCRATCH))
             scaling = Scaling(described)
             networks = [
                 self._new_network(scaling, np.random.default_rng((seed, half))) for half in (0, 1)
