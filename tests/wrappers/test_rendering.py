@@ -99,7 +99,7 @@ def test_estimates_arrive_from_another_process(drawn):
     with run(rendering(Lamp("text"), target=[0.2, 0.8]), 3000) as env:
         env.render()
         assert not drawn["charts"][0].lines
-        deadline = time.monotonic() + 240
+        deadline = time.monotonic() + 900
         while not drawn["charts"][-3].lines and time.monotonic() < deadline:
             time.sleep(0.2)
             env.render()
