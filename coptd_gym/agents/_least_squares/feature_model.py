@@ -95,7 +95,7 @@ class FeatureModel(StepModel):
             visits.shape
         )
 
-    def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
+    def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
         rows, following, next_probs = self._rows(part)
         steps, copies = np.arange(len(following)), self._probs.shape[1]
 

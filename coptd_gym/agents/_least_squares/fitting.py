@@ -1,7 +1,7 @@
 """Solving a model of one step, and correcting its totals with the state ratio."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _EPISODIC = {
     "average_reward": ("episode", "length"),
 }
 _ENDLESS: dict[str, tuple[str, ...]] = {"average_reward": ("long_run",)}
+
+
+_MOST_KINDS = 8192
 
 
 class Fit(NamedTuple):
@@ -89,7 +92,14 @@ def _residual_pass(
     w = model.ratio_weights(visits)
     errors, weights = (np.empty((len(solutions), data.steps)) for _ in range(2))
     main, main_delta, start_values = np.empty((4, data.steps)), np.empty(data.steps), []
-    for part in data.parts():
+    parts: list[Any] = list(data.parts())
+    kinds, examples = model.alike(), np.zeros(0, int)
+    if kinds is not None and not beta and kinds.max() < _MOST_KINDS:
+        # In a small table most steps repeat others, so one of each kind is enough.
+        examples = np.empty(kinds.max() + 1, int)
+        examples[kinds] = np.arange(data.steps)
+        parts = [examples]
+    for part in parts:
         found = model.predict(part, q, next_q, w)
         paid = data.log.reward[part, None] * per_reward + per_step
         delta = paid + gamma * found.next_v - found.q
@@ -100,7 +110,12 @@ def _residual_pass(
         if beta and rho is not None:
             _look_back(ratio, rho[part], data.start[part], beta, gamma, entering, carried)
         errors[:, part] = np.add.reduceat(ratio * delta, firsts, axis=1).T
-        start_values.append(found.v[data.start[part]][:, firsts])
+        starts = kinds[data.start] if kinds is not None and len(examples) else data.start[part]
+        start_values.append(found.v[:, firsts][starts])
+    if len(examples):
+        errors, weights, main, main_delta = (
+            each.take(examples[kinds], axis=-1) for each in (errors, weights, main, main_delta)
+        )
     return _Residuals(errors, weights, np.concatenate(start_values).T), main, main_delta
 
 

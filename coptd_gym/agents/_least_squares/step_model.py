@@ -69,8 +69,12 @@ class StepModel:
     def ratio_weights(self, visits: Array) -> Array:
         raise NotImplementedError
 
-    def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
+    def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
         raise NotImplementedError
+
+    def alike(self) -> Array | None:
+        """A number for each step, which is equal for steps with the same residual and weight."""
+        return None
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
         """A solution's total, given each step's weight W and its weighted residual W δ."""

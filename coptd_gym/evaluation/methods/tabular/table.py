@@ -8,6 +8,7 @@ import scipy
 
 from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
+from coptd_gym._core.columns import numbered
 from coptd_gym.agents._least_squares.step_model import Predictions, Solution, StepModel, Total
 from coptd_gym.evaluation.methods.tabular.cells import Cells, Pairs
 from coptd_gym.logs.prepared import PreparedLog
@@ -117,11 +118,19 @@ class TableModel(StepModel):
     def ratio_weights(self, visits: Array) -> Array:
         return visits
 
-    def predict(self, part: slice, q: Array, next_q: Array, w: Array) -> Predictions:
+    def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
         cell, goes_on = self._cell[part], self.goes_on[part, None]
         v = self._policy[self._pairs.state[part]] @ q
         next_v = self._policy[self.next_state[part]] @ next_q
         return Predictions(q[cell], v, next_v * goes_on, w[cell] * self._share[part, None])
+
+    def alike(self) -> Array | None:
+        return numbered(
+            self._cell,
+            np.where(self.goes_on, self.next_state + 1, 0),
+            self._data.log.reward,
+            self._share,
+        )
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
         advantage, lead, by_chance = self._advantages(solution)
