@@ -121,7 +121,8 @@ def never_misses(seed: int) -> list[bool]:
         for _ in range(600):
             if any(env.step()[2:4]):
                 env.reset()
-        found: Any = [env.estimate(anytime=each).episode_return for each in (False, True)]
+        report = env.estimate(anytime=True)
+        found: Any = report.details.errors["episode_return"].estimate(), report.episode_return
         hits.append([low <= true <= high for _, low, high in found])
     return list(np.all(hits, axis=0))
 

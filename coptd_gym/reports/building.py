@@ -72,7 +72,8 @@ def report_of(
         {},
     )
     if by not in gains:
-        by = next((each for each in known if each not in constant), next(iter(gains)))
+        usual = next(iter(gains)) if data.episodes else "average_reward"
+        by = next((each for each in known if each not in constant), usual)
     return Report(
         discounted_return=estimates.get("discounted_return"),
         episode_return=estimates.get("episode_return"),

@@ -68,10 +68,11 @@ class TargetWatch:
     """It asks the target again about observations that it has met, one now and then."""
 
     def __init__(self) -> None:
+        self.is_needed = True
         self._probes: collections.deque[tuple[Any, Array]] = collections.deque(maxlen=_PROBES)
 
     def check(self, estimators: dict[str, Any], actor: Actor, obs: Any, context: Context) -> None:
-        if actor.has_memory or not _unaware(estimators):
+        if not self.is_needed or actor.has_memory or not _unaware(estimators):
             return
         if self._probes:
             asked, answer = self._probes[0]

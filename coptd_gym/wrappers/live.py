@@ -88,6 +88,8 @@ class LiveReports:
         for agent in self.estimators.values():
             if isinstance(agent, DeepCOPTD):
                 agent.join(target, observation_space, action_space, declared_limit(self.env))
+        # Probabilities that were given as numbers are copied, and so cannot change in place.
+        self._watch.is_needed = not isinstance(target, list | tuple | np.ndarray)
         self._use_pair()
 
     def _try_on_present_observation(self, actor: Actor) -> None:

@@ -184,7 +184,23 @@ def test_json_keeps_its_version_1_keys(coptd, line, sample):
 
 
 def test_run_shows_the_live_estimate_as_it_goes(capsys):
-    assert main(["run", *CHAIN.split(), "--agent", "none", "--steps", "5000", "--seed", "0"]) == 0
+    assert (
+        main(
+            [
+                "run",
+                *CHAIN.split(),
+                "--env-option",
+                "n_states=6",
+                "--agent",
+                "none",
+                "--steps",
+                "5000",
+                "--seed",
+                "0",
+            ]
+        )
+        == 0
+    )
     out, progress = capsys.readouterr()
-    assert progress.count("The target's average reward is") == 10 and "Step 5,000." in progress
+    assert progress.count("Better?") == 10 and "Step 5,000. The target's average reward" in progress
     assert "Is it better" in out and "agent" not in out
