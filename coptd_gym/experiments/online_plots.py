@@ -12,7 +12,7 @@ from coptd_gym.pictures.colours import BEHAVIOR, TARGET, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.pictures.figures import literal, new_figure, saved
 from coptd_gym.reports.findings import readable
-from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.readings import Reading, known_readings
 
 
 def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> None:
@@ -31,8 +31,7 @@ def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> No
 
 
 def _draw_readings(axes: Any, readings: list[Reading]) -> None:
-    quantity = readings[-1].judged_by
-    known = [each for each in readings if quantity in each.target]
+    quantity, known = known_readings(readings)
     steps = [each.step for each in known]
     value, low, high = np.array([each.target[quantity] for each in known]).T
     behavior = [each.behavior[quantity] for each in known]

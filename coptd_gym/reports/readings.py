@@ -1,6 +1,7 @@
 """The little of a live report that charts over time need."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from coptd_gym.pictures.estimates import Visits
@@ -46,3 +47,9 @@ class Reading(NamedTuple):
         warned = ", with a warning" * self.has_warnings
         verdict = self.is_better.capitalize() + warned
         return f"The target's {readable(self.judged_by)} is {estimate}. Better? {verdict}."
+
+
+def known_readings(readings: Sequence[Reading]) -> tuple[str, list[Reading]]:
+    """The quantity that the latest reading judges by, and the readings that know it."""
+    quantity = readings[-1].judged_by if readings else ""
+    return quantity, [each for each in readings if quantity in each.target]

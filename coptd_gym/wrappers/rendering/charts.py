@@ -16,7 +16,7 @@ from coptd_gym.pictures.canvas import Axis, Chart, Line, axis_around
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, TRUTH, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.reports.findings import readable
-from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.readings import Reading, known_readings
 from coptd_gym.wrappers.live import Glance
 from coptd_gym.wrappers.rendering.truth import UNKNOWN, Truth, truth_of
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
@@ -78,8 +78,7 @@ class Charts:
         ]
 
     def _estimate(self, now: Glance, readings: Sequence[Reading]) -> Chart:
-        quantity = readings[-1].judged_by if readings else ""
-        known = [each for each in readings if quantity in each.target]
+        quantity, known = known_readings(readings)
         if not known:
             return Chart("live estimate", "", [], remark=_NO_ESTIMATE)
         steps = np.array([each.step for each in known])
@@ -160,8 +159,7 @@ def _axis_for(lines: list[Line]) -> Axis:
 
 
 def _gain(readings: Sequence[Reading]) -> Chart:
-    quantity = readings[-1].judged_by if readings else ""
-    known = [each for each in readings if quantity in each.gain]
+    quantity, known = known_readings(readings)
     if not known:
         return Chart("gain over the behavior", "", [], remark=_NO_ESTIMATE)
     steps = np.array([each.step for each in known])
