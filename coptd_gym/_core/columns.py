@@ -208,6 +208,13 @@ def numbered(*columns: Array) -> Array:
     return codes
 
 
+def one_of_each(numbers: Array) -> Array:
+    """For each number that `numbered` has given, a row that has it."""
+    rows = np.empty(numbers.max() + 1, np.int64)
+    rows[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return rows
+
+
 def _sortable(block: Array) -> Array:
     """Its columns. Very many, as an image has, are one column of bytes."""
     if isinstance(block, Frames):
@@ -224,6 +231,12 @@ def _ranks(values: Array) -> Array:
         offsets = values.astype(np.int64) - int(values.min())
         if 0 <= offsets.min() <= offsets.max() <= 8 * len(values):  # counting beats sorting
             return np.asarray((np.cumsum(np.bincount(offsets) > 0) - 1)[offsets])
+    if values.dtype.kind == "f" and len(few := np.unique(values[:: 1 + len(values) // 512])) <= 8:
+        ranks = np.zeros(len(values), np.int8)
+        for each in few[1:]:
+            ranks += values >= each
+        if np.array_equal(few[ranks], values):  # The sample held every value, as with most rewards.
+            return ranks.astype(np.int64)
     return np.unique(values, return_inverse=True)[1]
 
 

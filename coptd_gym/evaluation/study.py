@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from coptd_gym._core.checks import Array
 from coptd_gym._core.frames import Frames
 from coptd_gym.evaluation.evaluator import Evaluator
@@ -119,7 +117,7 @@ class Study:
 
     @staticmethod
     def _gaps(data: PreparedLog) -> Finding | None:
-        share = data.lengths[~np.isin(data.first_steps, data.resets)].sum() / data.steps
+        share = data.lengths[~data.from_reset].sum() / data.steps
         if not data.replayed or share < 0.01:
             return None
         return Finding(

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import check_order, cleaned, numbered, stream_slots
+from coptd_gym._core.columns import check_order, cleaned, numbered, one_of_each, stream_slots
 from coptd_gym._core.frames import Frames
 from coptd_gym._core.observations import Space, restore_all
 from coptd_gym.logs.episodes.limits import ends_by_the_clock
@@ -40,6 +40,7 @@ class PreparedLog:
         states: A number for each point if states repeat enough to be counted, else None.
         has_clock: Whether episodes end at a fixed step, so that the time is part of the state.
         resets: The steps that follow a reset, and so are a sample of the start states.
+        from_reset: For each of `first_steps`, whether it is one of those.
         action: Each step's action as an index, or None where actions cannot be listed.
     """
 
@@ -65,7 +66,8 @@ class PreparedLog:
         self.ended, self.start, self.time = runs.ended, runs.start, runs.time()
         self.first_steps, self.last_steps, self.lengths = runs.firsts, runs.lasts, runs.lengths
         # With no reset at all, the steps after gaps are the only starts there are.
-        self.resets = runs.firsts[runs.from_reset] if runs.from_reset.any() else runs.firsts
+        self.from_reset = runs.from_reset | (not runs.from_reset.any())
+        self.resets = runs.firsts[self.from_reset]
         self._loose = runs.lasts[~log.terminated[runs.lasts]]
         self.observations = np.concatenate([log.obs, log.next_obs[self._loose]])
         self.after = np.arange(self.steps) + ~np.append(self.start[1:], True)
@@ -92,7 +94,7 @@ class PreparedLog:
     @functools.cached_property
     def state_examples(self) -> Array:
         """One point for each state."""
-        return np.unique(np.asarray(self.states), return_index=True)[1]
+        return one_of_each(np.asarray(self.states))
 
     @property
     def is_single_decisions(self) -> bool:
@@ -197,7 +199,7 @@ class PreparedLog:
         if len(self.first_steps) >= 50:
             position = np.repeat(self.first_steps, self.lengths)
         count = min(_BLOCKS, max(self.steps // 500, min(self.steps, 50), len(self.first_steps)))
-        return np.unique(position * count // self.steps, return_inverse=True)[1]
+        return numbered(position * count // self.steps)
 
     def _states(self) -> Array | None:
         rows = self.points.reshape(len(self.points), -1)

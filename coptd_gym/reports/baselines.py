@@ -17,12 +17,14 @@ def baselines(
     if not data.episodes:
         return found
     whole = data.log.terminated[data.last_steps] | (data.lengths >= (data.time_limit or np.inf))
-    whole &= np.isin(data.first_steps, data.resets)
+    whole &= data.from_reset
     # Where many episodes are cut, the whole ones are the short ones, and no fair sample.
     is_fair = whole.any() and np.sum(~whole) <= len(np.unique(data.log.stream[data.first_steps]))
     for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
         sums = np.add.reduceat(
-            data.within_horizon(data.log.reward) * discount**data.time, data.first_steps
+            data.within_horizon(data.log.reward)
+            * (discount ** np.arange(data.lengths.max()))[data.time],
+            data.first_steps,
         )
         found["behavior"][quantity] = float(
             sums[whole].mean() if is_fair else logged_total(data, data.log.reward, discount).value
@@ -46,7 +48,7 @@ def baselines(
         normalized = _normalized_by_time(log_weight, time, last, lengths)
         final = np.exp(log_weight[last] - log_weight[last].max())
         for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
-            factor = discount**time / len(lengths)
+            factor = (discount ** np.arange(lengths.max()) / len(lengths))[time]
             returns = np.bincount(episode, factor * reward)
             # Values that run past a time limit would add noise to a return that stops there.
             beyond = next_v[last].mean() if quantity == "episode_return" else 0.0
@@ -78,8 +80,15 @@ def _running_log_product(rho: Array, time: Array) -> Array:
 
 def _normalized_by_time(log_weight: Array, time: Array, last: Array, lengths: Array) -> Array:
     """Each weight over the sum at its time, to which ended episodes add their last weight."""
-    totals, ended = np.full((2, lengths.max() + 1), -np.inf)
-    np.logaddexp.at(totals, time, log_weight)
-    np.logaddexp.at(ended, lengths, log_weight[last])
-    totals = np.logaddexp(totals, np.logaddexp.accumulate(ended))
+    size = lengths.max() + 1
+    ended = np.logaddexp.accumulate(_log_sums(lengths, log_weight[last], size))
+    totals = np.logaddexp(_log_sums(time, log_weight, size), ended)
     return np.asarray(np.nan_to_num(np.exp(log_weight - totals[time])))
+
+
+@np.errstate(divide="ignore")
+def _log_sums(groups: Array, logs: Array, size: int) -> Array:
+    """For each group, the logarithm of the sum of the numbers whose logarithms are given."""
+    largest = np.full(size, np.finfo(float).min)
+    np.maximum.at(largest, groups, logs)
+    return np.asarray(largest + np.log(np.bincount(groups, np.exp(logs - largest[groups]), size)))

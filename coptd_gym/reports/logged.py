@@ -20,7 +20,7 @@ def logged_total(data: PreparedLog, paid: Array, gamma: float = 1.0) -> Measurem
 
     Episodes that were cut short count for as long as they were watched, as in a survival curve.
     """
-    steps = np.flatnonzero(np.repeat(np.isin(data.first_steps, data.resets), data.lengths))
+    steps = np.flatnonzero(np.repeat(data.from_reset, data.lengths))
     time, paid, ends = (
         data.time[steps],
         data.within_horizon(paid)[steps],

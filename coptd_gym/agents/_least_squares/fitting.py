@@ -1,7 +1,7 @@
 """Solving a model of one step, and correcting its totals with the state ratio."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,6 @@ _EPISODIC = {
 _ENDLESS: dict[str, tuple[str, ...]] = {"average_reward": ("long_run",)}
 
 
-_MOST_KINDS = 8192
-
-
 class Fit(NamedTuple):
     totals: dict[str, Measurement]
     uncorrected: dict[str, float]
@@ -34,11 +31,11 @@ class Fit(NamedTuple):
 
 
 class _Residuals(NamedTuple):
-    """Each has a row for every solution, and a column for every step or episode start."""
+    """Each has a row for every solution, and a column for every step or kind of step."""
 
     errors: Array  # W δ
     weights: Array  # W
-    start_values: Array
+    values: Array  # V
 
 
 @kernel
@@ -59,21 +56,26 @@ def fit(
     """With `rho` and `beta`, the weights look back along real products of ρ."""
     solutions = solve_all(model, data, gamma)
     residuals, main, delta = _residual_pass(model, data, rho, list(solutions.values()), beta)
-    totals = {}
-    for (name, solution), errors, weights, starts in zip(
+    totals, of_step = {}, slice(None) if model.alike is None else model.alike[0]
+    for (name, solution), errors, weights, values in zip(
         solutions.items(), *residuals, strict=True
     ):
         total = model.measured(solution, errors, weights)
-        terms = data.by_block(total.errors - total.errors.mean())
+        errors = total.errors[of_step]
+        terms = data.by_block(errors - errors.mean())
         if solution.from_reset:
-            terms += data.start_terms(
-                starts[np.searchsorted(data.first_steps, data.resets)], data.resets
-            )
+            terms += data.start_terms(values[of_step][data.resets], data.resets)
         bias = total.bias + solution.inexact * abs(total.value)
         totals[name] = Measurement(total.value, terms, total.extra_variance, bias, total.shifts)
     uncorrected = {name: solution.value for name, solution in solutions.items()}
-    shares = residuals.weights[-1] / residuals.weights[-1].sum()
-    return Fit(totals, uncorrected, float(np.mean(delta**2 * model.weight)), shares, main)
+    weights, residual = residuals.weights[-1][of_step], np.mean((delta**2)[of_step] * model.weight)
+    return Fit(
+        totals,
+        uncorrected,
+        float(residual),
+        weights / weights.sum(),
+        main if model.alike is None else main.take(of_step, axis=1),
+    )
 
 
 def _residual_pass(
@@ -90,18 +92,16 @@ def _residual_pass(
     entering, carried = np.zeros((2, len(gamma)))
     entering[firsts] = 1 / (len(data.first_steps) if solutions[0].from_reset else data.steps)
     w = model.ratio_weights(visits)
-    errors, weights = (np.empty((len(solutions), data.steps)) for _ in range(2))
-    main, main_delta, start_values = np.empty((4, data.steps)), np.empty(data.steps), []
-    parts: list[Any] = list(data.parts())
-    kinds, examples = model.alike(), np.zeros(0, int)
-    if kinds is not None and not beta and kinds.max() < _MOST_KINDS:
-        # In a small table most steps repeat others, so one of each kind is enough.
-        examples = np.empty(kinds.max() + 1, int)
-        examples[kinds] = np.arange(data.steps)
-        parts = [examples]
-    for part in parts:
+    examples = None if model.alike is None else model.alike[1]
+    count = data.steps if examples is None else len(examples)
+    errors, weights, values = np.empty((3, len(solutions), count))
+    main, main_delta = np.empty((4, count)), np.empty(count)
+    for part in data.parts(count):
         found = model.predict(part, q, next_q, w)
-        paid = data.log.reward[part, None] * per_reward + per_step
+        paid = (
+            data.log.reward[part if examples is None else examples[part], None] * per_reward
+            + per_step
+        )
         delta = paid + gamma * found.next_v - found.q
         main[:, part] = [each[:, 0] for each in (found.ratio, found.q, found.v, found.next_v)]
         main_delta[part] = delta[:, 0]
@@ -110,13 +110,8 @@ def _residual_pass(
         if beta and rho is not None:
             _look_back(ratio, rho[part], data.start[part], beta, gamma, entering, carried)
         errors[:, part] = np.add.reduceat(ratio * delta, firsts, axis=1).T
-        starts = kinds[data.start] if kinds is not None and len(examples) else data.start[part]
-        start_values.append(found.v[:, firsts][starts])
-    if len(examples):
-        errors, weights, main, main_delta = (
-            each.take(examples[kinds], axis=-1) for each in (errors, weights, main, main_delta)
-        )
-    return _Residuals(errors, weights, np.concatenate(start_values).T), main, main_delta
+        values[:, part] = found.v[:, firsts].T
+    return _Residuals(errors, weights, values), main, main_delta
 
 
 def quantities_of(fits: list[Fit], data: PreparedLog, gamma: float) -> dict[str, Measurement]:

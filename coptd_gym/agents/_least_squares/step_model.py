@@ -20,7 +20,7 @@ _REWARD, _COUNT = (1.0, 0.0), (0.0, 1.0)
 
 class Total(NamedTuple):
     value: float
-    errors: Array  # by step
+    errors: Array  # by step, or by kind of step
     extra_variance: float = 0.0
     bias: float = 0.0
     shifts: Mapping[str, float] = {}
@@ -57,6 +57,8 @@ class StepModel:
     start: Array
     unit: Array  # the weights at which every value is 1
     weight: Array | float = 1.0  # of each step in the fit
+    # Where many steps are alike, one of each kind is worked on: each step's kind, and those steps.
+    alike: tuple[Array, Array] | None = None
 
     def solver(self, gamma: float) -> Callable[..., Array]:
         """Solves (I − γ · step) x = b, or its transpose."""
@@ -72,12 +74,10 @@ class StepModel:
     def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
         raise NotImplementedError
 
-    def alike(self) -> Array | None:
-        """A number for each step, which is equal for steps with the same residual and weight."""
-        return None
-
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
-        """A solution's total, given each step's weight W and its weighted residual W δ."""
+        """A solution's total, given the weight W and the weighted residual W δ of each step, or of
+        each kind of step.
+        """
         raise NotImplementedError
 
 

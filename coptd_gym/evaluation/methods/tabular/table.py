@@ -1,14 +1,14 @@
 """The model that counting gives, and episodes of the target drawn from it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import numbered
+from coptd_gym._core.columns import numbered, one_of_each
 from coptd_gym.agents._least_squares.step_model import Predictions, Solution, StepModel, Total
 from coptd_gym.evaluation.methods.tabular.cells import Cells, Pairs
 from coptd_gym.logs.prepared import PreparedLog
@@ -20,6 +20,19 @@ _MOSTLY = 0.5
 _WELL_MEASURED = 0.05  # the share of a lead that chance may have
 _EPISODES = 10_000
 _LONGEST = 10_000
+
+
+class _Kinds(NamedTuple):
+    """Steps with the same state, action, outcome and weight. Each field has an entry for a kind."""
+
+    times: Array
+    pair: Array
+    state: Array
+    cell: Array
+    share: Array  # of one such step
+    reward: Array
+    next_state: Array
+    goes_on: Array
 
 
 class TableModel(StepModel):
@@ -47,7 +60,7 @@ class TableModel(StepModel):
         arrives = data.states[data.after]
         self.next_state = np.where(pairs.visits[arrives] > 0, arrives, pairs.state)
         self.goes_on = ~data.log.terminated
-        self.step = self._stepped()
+        self._count_moves()
         gaps = np.stack([missing, missing * (missing >= _MOSTLY)])
         is_past = (pairs.visits[arrives] == 0) & (data.time + 1 == (data.time_limit or 0))
         onward = self._share * self.goes_on
@@ -63,13 +76,27 @@ class TableModel(StepModel):
         first = np.bincount(data.states[data.resets], minlength=pairs.n_states) / len(data.resets)
         self.start, self._gaps_at_start = first @ self._policy, gaps @ first
 
-    def _stepped(self) -> Any:
-        return self._moves() @ self._policy
-
-    def _moves(self) -> Any:
-        """From cells to next states."""
-        entries = self._share * self.goes_on, (self._cell, self.next_state)
-        return scipy.sparse.csr_array(entries, self._policy.shape[::-1])
+    def _count_moves(self) -> None:
+        """Most steps repeat others, so everything after this works on one of each kind."""
+        pairs, reward = self._pairs, self._data.log.reward
+        kind = numbered(pairs.pair, (self.next_state + 1) * self.goes_on, reward)
+        steps = one_of_each(kind)
+        if not np.array_equal(self._share[steps][kind], self._share):  # The behavior has drifted.
+            steps = one_of_each(kind := numbered(kind, self._share))
+        columns = (
+            pairs.pair,
+            pairs.state,
+            self._cell,
+            self._share,
+            reward,
+            self.next_state,
+            self.goes_on,
+        )
+        self.alike = kind, steps
+        self._kinds = kinds = _Kinds(np.bincount(kind), *(each[steps] for each in columns))
+        entries = kinds.times * kinds.share * kinds.goes_on, (kinds.cell, kinds.next_state)
+        self._moves = scipy.sparse.csr_array(entries, self._policy.shape[::-1])  # to next states
+        self.step = self._moves @ self._policy
 
     def _open_false_loops(self) -> None:
         """In a noisy task, a few steps that form a loop by chance would hold the target."""
@@ -93,7 +120,8 @@ class TableModel(StepModel):
                 self.next_state[others],
                 self.goes_on[others],
             )
-            self._gaps[:, is_false], self.step = 1.0, self._stepped()
+            self._gaps[:, is_false] = 1.0
+            self._count_moves()
 
     def step_probabilities(self) -> Array:
         """Each logged step's chance of being the target's step in its state."""
@@ -101,7 +129,7 @@ class TableModel(StepModel):
 
     def solver(self, gamma: float) -> Callable[..., Array]:
         """Solved over states, which are far fewer than cells."""
-        moves, policy = gamma * self._moves(), self._policy
+        moves, policy = gamma * self._moves, self._policy
         by_state = linalg.Solver(scipy.sparse.eye_array(policy.shape[0]) - policy @ moves)
 
         def solve(b: Array, transposed: bool = False) -> Array:
@@ -119,45 +147,54 @@ class TableModel(StepModel):
         return visits
 
     def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
-        cell, goes_on = self._cell[part], self.goes_on[part, None]
-        v = self._policy[self._pairs.state[part]] @ q
-        next_v = self._policy[self.next_state[part]] @ next_q
-        return Predictions(q[cell], v, next_v * goes_on, w[cell] * self._share[part, None])
-
-    def alike(self) -> Array | None:
-        return numbered(
-            self._cell,
-            np.where(self.goes_on, self.next_state + 1, 0),
-            self._data.log.reward,
-            self._share,
-        )
+        kinds = _Kinds(*(each[part] for each in self._kinds))
+        v, next_v = (self._policy @ q)[kinds.state], (self._policy @ next_q)[kinds.next_state]
+        ratio = w[kinds.cell] * kinds.share[:, None]
+        return Predictions(q[kinds.cell], v, next_v * kinds.goes_on[:, None], ratio)
 
     def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
         advantage, lead, by_chance = self._advantages(solution)
-        pairs = self._pairs
-        preference = weights - pairs.state_mean(weights)[pairs.state]  # over the behavior's
-        shift = -_luck(np.bincount(pairs.pair, preference), lead, by_chance) * solution.pays[0]
+        by_pair, by_state = self._means(weights)
+        preference = self._pairs.counts * (by_pair - by_state)  # over the behavior's
+        shift = -_luck(preference, lead, by_chance) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
-        scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._cell]
+        scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._kinds.cell]
         variance = self._unseen_variance(errors, weights)
         bias = self._cost_of_gaps(solution, advantage)
         return Total(solution.value, errors * scale, variance, bias, {LUCK: shift})
 
+    def _means(self, values: Array) -> tuple[Array, Array]:
+        """For each pair: the mean over its steps, and over those of its state."""
+        pairs = self._pairs
+        sums = np.bincount(self._kinds.pair, self._kinds.times * values)
+        return sums / pairs.counts, pairs.by_state(sums)[pairs.own_state] / pairs.visits[
+            pairs.own_state
+        ]
+
     def _advantages(self, solution: Solution) -> tuple[float, Array, Array]:
         """How much actions really differ in a state; each pair's lead, and chance's share in it."""
-        pairs, next_v = self._pairs, (self._policy @ solution.next_q[:, 0])[self.next_state]
-        outcome = solution.pays[0] * self._data.log.reward + solution.gamma * self.goes_on * next_v
-        mean = np.bincount(pairs.pair, outcome) / pairs.counts
-        lead = mean - pairs.state_mean(outcome)[pairs.own_state]
-        noise = np.sum((outcome - mean[pairs.pair]) ** 2) / max(len(outcome) - len(mean), 1)
+        pairs, kinds = self._pairs, self._kinds
+        next_v = (self._policy @ solution.next_q[:, 0])[kinds.next_state]
+        outcome = solution.pays[0] * kinds.reward + solution.gamma * kinds.goes_on * next_v
+        mean, in_state = self._means(outcome)
+        lead = mean - in_state
+        noise = (
+            kinds.times @ (outcome - mean[kinds.pair]) ** 2 / max(self._data.steps - len(mean), 1)
+        )
         by_chance = noise * (1 / pairs.counts - 1 / pairs.visits[pairs.own_state])
         rivals = pairs.counts < pairs.visits[pairs.own_state]
-        real = max(0.0, np.mean((lead**2 - by_chance)[rivals])) if rivals.any() else np.var(outcome)
+        real = (
+            max(0.0, np.mean((lead**2 - by_chance)[rivals]))
+            if rivals.any()
+            else np.cov(outcome, fweights=kinds.times, ddof=0)
+        )
         return float(np.sqrt(real)), lead, by_chance / (real + by_chance + 1e-300)
 
     def _unseen_variance(self, errors: Array, weights: Array) -> float:
         """A few outcomes can all agree by chance, so each cell gets one more, of typical noise."""
-        noise, stake = (np.bincount(self._cell, each**2) for each in (errors, weights))
+        noise, stake = (
+            np.bincount(self._kinds.cell, self._kinds.times * each**2) for each in (errors, weights)
+        )
         shown = (stake * (1 - 1 / self._counts)).sum()
         return (
             float(noise.sum() / shown * (stake / self._counts).sum())
@@ -172,9 +209,7 @@ class TableModel(StepModel):
         spread = float(np.ptp(solution.q, axis=0).max())
         # In the long run these are rates, and count for as many steps as values take to even out.
         steps = (
-            1.0
-            if solution.from_reset
-            else max(1.0, spread / (np.ptp(self._data.log.reward) or 1.0))
+            1.0 if solution.from_reset else max(1.0, spread / (np.ptp(self._kinds.reward) or 1.0))
         )
         self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
         if (
