@@ -21,6 +21,7 @@ from coptd_gym.wrappers.live import LiveReports
 
 _IMMUTABLE = frozenset({int, np.int64, np.int32})
 _running: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
+_last_to_claim: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
 
 
 class _Spec(EnvSpec):
@@ -112,7 +113,7 @@ class OffPolicyEvaluationWrapper(
         if seed is not None:
             self._pair.seed(seed)
         self._note_reset(seed)
-        if self.estimators:
+        if self.estimators and not (self in _last_to_claim and self._in_lane == self.estimators):
             self._claim_stream()
         return obs, self._begin(obs, info)
 
@@ -173,8 +174,11 @@ class OffPolicyEvaluationWrapper(
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         after = self._obs = next_obs.copy() if type(next_obs) is ndarray else snapshot(next_obs)
         self._ended = terminated or truncated
+        # The garbage collector passes over a kept row only if it holds no dict.
+        read = next_read = None
         if self._has_context:
-            self._context = context.following({} if terminated else self._read_info(info))
+            read, next_read = context.info, {} if terminated else self._read_info(info)
+            self._context = context.following(next_read)
         taken = action if type(action) in _IMMUTABLE else snapshot(action)
         row = (
             obs,
@@ -187,11 +191,11 @@ class OffPolicyEvaluationWrapper(
             first,
             self._stream,
             prob,
-            context.info,
-            self._context.info,
+            read,
+            next_read,
         )
         is_open = lane is not None and self._in_lane == self.estimators
-        if self.estimators and not (is_open and lane.carry(row)):
+        if not (is_open and lane.carry(row)) and self.estimators:
             self._first = True  # If the step is refused, traces must not bridge it.
             deliver(self.estimators, [step_of(row)])
             if not is_open:
@@ -246,6 +250,8 @@ class OffPolicyEvaluationWrapper(
         if self._stream in taken:
             self._stream, self._lane = min(set(range(len(taken) + 1)) - taken), None
         _running.add(self)
+        _last_to_claim.clear()  # Until another wrapper claims a stream, this one stays free.
+        _last_to_claim.add(self)
 
     @property
     def open_stream(self) -> int | None:
