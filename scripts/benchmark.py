@@ -19,7 +19,7 @@ from typing import Any
 import gymnasium as gym
 import numba
 import numpy as np
-from benchmark_jobs import evaluating, looking, reading, rendering
+from benchmark_jobs import evaluating, looking, reading, rendering, training
 from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
@@ -274,6 +274,7 @@ def main() -> None:
         reading,
         rendering,
         looking,
+        training,
         evaluating,
     )
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gzip
 import os
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
 from coptd_gym import demo
+from coptd_gym._core.checks import import_extra
 
 
 def seconds(ours: float, theirs: float) -> str:
@@ -31,12 +33,23 @@ def write_table(path: Path, steps: int) -> None:
     columns = {f"obs_{entry}": walk for entry, walk in enumerate(walks)}
     rest = {"action": rng.integers(3, size=steps), "reward": rng.random(steps)}
     frame = pl.DataFrame({"episode": episode, "step": step, **columns, **rest})
-    writers = {
-        ".csv": frame.write_csv,
-        ".parquet": frame.write_parquet,
-        ".ndjson": frame.write_ndjson,
-    }
-    writers[path.suffix](path)  # type: ignore[operator]
+    arrays: dict[str, Any] = {each.name: each.to_numpy() for each in frame}
+    match path.suffix:
+        case ".npz":
+            np.savez(path, **arrays)
+        case ".h5":
+            with import_extra("h5py", "hdf5").File(path, "w") as file:
+                file.update(arrays)
+        case ".gz":
+            path.write_bytes(gzip.compress(frame.write_csv().encode(), 1))
+        case ".xlsx":
+            book = import_extra("openpyxl", "excel").Workbook(write_only=True)
+            page = book.create_sheet()
+            for row in (frame.columns, *frame.iter_rows()):
+                page.append(row)
+            book.save(path)
+        case _:
+            getattr(frame, f"write_{path.suffix[1:]}")(path)
 
 
 def one_read(path: Path) -> tuple[float, float]:
@@ -44,32 +57,26 @@ def one_read(path: Path) -> tuple[float, float]:
 
 
 def reading() -> Iterator[Row]:
-    for name, read in (
-        ("CSV", pl.read_csv),
-        ("Parquet", pl.read_parquet),
-        ("NDJSON", pl.read_ndjson),
-    ):
+    by_polars = {"csv": pl.read_csv, "parquet": pl.read_parquet, "ndjson": pl.read_ndjson}
+    for suffix in (*by_polars, "csv.gz", "npz", "h5", "xlsx"):
+        rows = 10**5 if suffix == "xlsx" else 10**6  # A larger workbook takes minutes to write.
+        what = f"{rows:,} rows of .{suffix}"
         with tempfile.TemporaryDirectory() as folder:
-            paths = [Path(folder, f"{power}.{name.lower()}") for power in (5, 6)]
-            for path in paths:
-                in_new_process(write_table, path, 10 ** int(path.stem))
-            ours, theirs = fastest(
-                *(functools.partial(each, paths[1]) for each in (cg.read_log, read)), turns=2
-            )
-            yield Row(
-                f"`read_log` / Polars, 10⁶ rows of {name}", seconds(ours, theirs), ours / theirs, 3
-            )
+            paths = [Path(folder, f"{count}.{suffix}") for count in (rows // 10, rows)]
+            for path, count in zip(paths, (rows // 10, rows), strict=True):
+                in_new_process(write_table, path, count)
+            if read := by_polars.get(suffix):
+                sides = (functools.partial(each, paths[1]) for each in (cg.read_log, read))
+                ours, theirs = fastest(*sides, turns=2)
+                yield Row(f"`read_log` / Polars, {what}", seconds(ours, theirs), ours / theirs, 3)
             size = paths[1].stat().st_size
             short, long = (in_new_process(one_read, path) for path in paths)
         yield Row(
-            f"time of 10⁶ / 10⁵ rows of {name}", seconds(long[0], short[0]), long[0] / short[0], 12
+            f"time of {what} / of a tenth", seconds(long[0], short[0]), long[0] / short[0], 12
         )
-        yield Row(
-            f"memory for 10⁶ rows of {name} / the file's size",
-            "",
-            (long[1] - short[1]) / (0.9 * size),
-            8,
-        )
+        if read:
+            growth = (long[1] - short[1]) / (0.9 * size)
+            yield Row(f"memory for {what} / the file's size", "", growth, 8)
 
 
 def stepped(env: gym.Env[Any, Any], steps: int, after: Callable[[], Any] = tuple) -> None:
@@ -137,6 +144,28 @@ def looking() -> Iterator[Row]:
     yield Row(
         "10⁵ steps of CartPole with five looks, in seconds", "", in_new_process(five_looks), 60
     )
+
+
+def training() -> Iterator[Row]:
+    from stable_baselines3 import PPO
+
+    from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
+
+    class Timed(OffPolicyEvaluationCallback):
+        spent = 0.0
+
+        def on_step(self) -> bool:
+            began = time.perf_counter()
+            super().on_step()
+            self.spent += time.perf_counter() - began
+            return True
+
+    model, callback = PPO("MlpPolicy", "CartPole-v1", seed=0), Timed()
+    began = time.perf_counter()
+    model.learn(10**5, callback=callback)
+    rest = time.perf_counter() - began - callback.spent
+    what = "the callback / the rest of 10⁵ steps of PPO on CartPole"
+    yield Row(what, seconds(callback.spent, rest), callback.spent / rest, 0.3)
 
 
 def one_evaluation(steps: int, targets: int) -> tuple[float, float]:

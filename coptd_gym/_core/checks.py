@@ -103,9 +103,11 @@ def _room() -> float:
     memory = psutil.virtual_memory()
     limits = [memory.total]
     if hasattr(psutil, "RLIMIT_AS"):
-        limits += [
-            psutil.Process().rlimit(each)[0] for each in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)
-        ]
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (cap := process.rlimit(kind)[0]) > 0:
+                limits.append(max(cap - taken, 1))
         with contextlib.suppress(OSError, ValueError):  # This is a container's limit.
             limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return float(min(memory.available, *(each / 2 for each in limits if each > 0)))

@@ -79,7 +79,7 @@ def write_archive(
 
 
 def read_arrays(
-    path: PathLike, unusable: str, is_needed: Callable[[str], bool] = bool
+    path: PathLike, unusable: str, is_needed: Callable[[str], bool] = bool, copies: float = 1
 ) -> dict[str, Array]:
     """The arrays of an .npz file. Their sizes are checked first, and none is unpickled.
 
@@ -90,7 +90,7 @@ def read_arrays(
             archive = zipfile.ZipFile(file)
         except (zipfile.BadZipFile, OSError) as error:
             raise ValueError(unusable) from error
-        check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
+        check_unpacked_size(path, sum(member.file_size for member in archive.infolist()), copies)
         try:
             members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
             found = {each.filename[:-4]: _read_member(archive, each) for each in members}
@@ -124,9 +124,12 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array | N
         return np.asarray(npy.read_array(file, allow_pickle=False))
 
 
-def check_unpacked_size(path: PathLike, n_bytes: float) -> None:
-    """Refuse a file that says it holds more than memory, or than any compression could."""
-    checks.fits_in_memory(f"The content of {path}", n_bytes, "Read a part of it.")
+def check_unpacked_size(path: PathLike, n_bytes: float, copies: float = 1) -> None:
+    """Refuse a file that says it holds more than memory, or than any compression could.
+
+    `copies` is how many times its content will be held while it is read.
+    """
+    checks.fits_in_memory(f"The content of {path}", copies * n_bytes, "Read a part of it.")
     if n_bytes > max(_ALWAYS_CREDIBLE, _BEST_COMPRESSION * os.path.getsize(path)):
         raise ValueError(
             f"{path} claims to hold {n_bytes / 2**30:.3g} GiB, over {_BEST_COMPRESSION:,} times "

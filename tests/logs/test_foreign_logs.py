@@ -7,12 +7,15 @@ import subprocess
 import sys
 import uuid
 
+import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from helpers import chain
 
 import coptd_gym as cg
+from coptd_gym._core import checks
 from coptd_gym.logs.readers import text
 
 
@@ -102,6 +105,23 @@ def test_a_compressed_file_that_expands_past_the_limit_is_refused(tmp_path, monk
     monkeypatch.setattr(text, "_MOST_UNPACKED", 2**20)
     with pytest.raises(ValueError, match="limit"):
         cg.read_log(tmp_path / "log.csv.gz")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "npz", "h5"])
+def test_a_table_that_fits_only_once_in_memory_is_refused(suffix, tmp_path, monkeypatch):
+    columns = dict.fromkeys(("obs", "action", "reward"), np.full(10**4, 1234567))
+    path = tmp_path / f"log.{suffix}"
+    if suffix == "h5":
+        with h5py.File(path, "w") as file:
+            file.update(columns)
+    elif suffix == "npz":
+        np.savez_compressed(path, **columns)
+    else:
+        getattr(pl.DataFrame(columns), f"write_{suffix}")(path)
+    monkeypatch.setattr(checks, "_SURELY_FITS", 0)
+    monkeypatch.setattr(checks, "_room", lambda: 1.5 * 3 * 8 * 10**4)
+    with pytest.raises(ValueError, match="Read a part"):
+        cg.read_log(path)
 
 
 def test_a_save_removes_what_a_killed_one_left(tmp_path):

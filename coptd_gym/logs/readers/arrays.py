@@ -13,12 +13,12 @@ import numpy as np
 from coptd_gym._core import checks, storage
 from coptd_gym._core.checks import Array
 from coptd_gym.logs.readers.names import may_be_used, usual_role
-from coptd_gym.logs.readers.sheet import MAX_NESTING, Sheet, frame_of
+from coptd_gym.logs.readers.sheet import COPIES, MAX_NESTING, Sheet, frame_of
 
 
 def read_npz(path: Path, given: Mapping[str, Any]) -> Sheet:
     unusable = f"{path} is not an .npz file of plain arrays, or is damaged."
-    arrays = storage.read_arrays(path, unusable, lambda name: may_be_used(name, given))
+    arrays = storage.read_arrays(path, unusable, lambda name: may_be_used(name, given), COPIES)
     return sheet_of_arrays(
         _split_trajectories(arrays) if {"indices", "acts", "obs"} <= set(arrays) else arrays
     )
@@ -64,7 +64,7 @@ def read_hdf5(path: Path) -> Sheet:
         with h5py.File(path, "r") as file:
             file.visititems_links(note)
             sizes = (math.prod(each.shape) * each.dtype.itemsize for each in datasets.values())
-            storage.check_unpacked_size(path, sum(sizes))
+            storage.check_unpacked_size(path, sum(sizes), COPIES)
             arrays = {
                 name: np.array(each.asstr()[()], str)
                 if h5py.check_string_dtype(each.dtype)

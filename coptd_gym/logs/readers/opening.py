@@ -16,7 +16,7 @@ from coptd_gym.logs.readers.excel import read_excel
 from coptd_gym.logs.readers.json_records import read_json, unbatched
 from coptd_gym.logs.readers.names import COMPRESSIONS, FORMATS, format_of, may_be_used
 from coptd_gym.logs.readers.parquet import read_parquet
-from coptd_gym.logs.readers.sheet import Sheet, frame_of
+from coptd_gym.logs.readers.sheet import COPIES, Sheet, frame_of
 
 
 def open_table(source: Any, given: Mapping[str, Any], sheet_name: str | None) -> Sheet:
@@ -54,7 +54,7 @@ def _used_columns(
 
 
 def _open_file(path: Path, given: Mapping[str, Any], sheet_name: str | None) -> Sheet:
-    storage.check_unpacked_size(path, path.stat().st_size)
+    storage.check_unpacked_size(path, path.stat().st_size, COPIES)
     match format_of(path):
         case "delimited":
             return read_delimited(path)

@@ -10,10 +10,11 @@ import polars as pl
 
 from coptd_gym._core import checks, storage
 from coptd_gym.logs.readers.names import parquet_parts
-from coptd_gym.logs.readers.sheet import MAX_NESTING, Sheet
+from coptd_gym.logs.readers.sheet import COPIES, MAX_NESTING, Sheet
 
 # The numbers of fields in Parquet's footer, from the whole file down to one column's value count.
 _ROW_GROUPS, _COLUMNS, _METADATA, _VALUES, _UNPACKED = 4, 1, 3, 5, 6
+_SIZES, _TEXT_BYTES = 16, 1  # Newer writers say how long a column's text is without its dictionary.
 
 
 def read_parquet(path: Path) -> Sheet:
@@ -22,7 +23,7 @@ def read_parquet(path: Path) -> Sheet:
         sizes = [_unpacked_size(part) for part in parts]
         for part, size in zip(parts, sizes, strict=True):
             storage.check_unpacked_size(part, size)
-        checks.fits_in_memory(f"The content of {path}", sum(sizes), "Read a part of it.")
+        checks.fits_in_memory(f"The content of {path}", COPIES * sum(sizes), "Read a part of it.")
         return Sheet.of(
             pl.concat([_read_part(path, part) for part in parts], how="diagonal_relaxed")
         )
@@ -64,8 +65,11 @@ def _unpacked_size(path: Path) -> int:
             file.seek(-8 - int.from_bytes(tail[:4], "little"), os.SEEK_END)
             footer = _thrift(io.BytesIO(file.read()), 12)
         chunks = (each[_METADATA] for group in footer[_ROW_GROUPS] for each in group[_COLUMNS])
-        return sum(max(8 * each[_VALUES], each[_UNPACKED]) for each in chunks)
-    except (OSError, IndexError, KeyError, TypeError, RecursionError) as error:
+        return sum(
+            max(8 * each[_VALUES], each[_UNPACKED], each.get(_SIZES, {}).get(_TEXT_BYTES, 0))
+            for each in chunks
+        )
+    except (OSError, AttributeError, IndexError, KeyError, TypeError, RecursionError) as error:
         raise _BadFooter("its footer cannot be read") from error
 
 

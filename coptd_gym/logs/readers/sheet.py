@@ -15,6 +15,7 @@ from coptd_gym._core.checks import Array
 MAX_NESTING = 8
 MAX_COLUMNS = 16_384
 SAMPLE_ROWS = 10_000
+COPIES = 3  # About so many copies of a table's content are held while it becomes a log.
 _MAX_KEYS = 2048
 _PLAIN_CELLS = (int, float, str, datetime.date, datetime.time, datetime.timedelta, decimal.Decimal)
 

@@ -73,15 +73,20 @@ class Trials:
         data = self._data
         ends = self._checker.ends
         found = {name: [0.0, 0.0] for name in self._totals.kinds}
-        surplus = data.log.reward[ends] - data.log.reward[ends - 1]
+        changes = np.diff(data.log.reward, prepend=0.0)
+        surplus, usual = changes[ends], changes[~data.log.terminated & (data.time > 0)]
         share = np.mean(
             rollout.unfinished | (np.bincount(rollout.episode) > (data.time_limit or np.inf))
         )
-        for side, chosen in enumerate((surplus < 0, surplus > 0)):
+        for side, sign in enumerate((-1, 1)):
+            chosen, noise = sign * surplus > 0, sign * usual[sign * usual > 0]
+            # Where rewards are noisy, an end differs from the step before as any other step does.
+            typical = np.quantile(noise, 0.75) if len(noise) else 0.0
             for name in ("discounted", "episode") if chosen.any() else ():
-                worth = surplus[chosen] * self._totals.kinds[name].weights(data.time[ends[chosen]])
+                discount = self._totals.kinds[name].weights(data.time[ends[chosen]])
+                worth = np.maximum(sign * surplus[chosen] - typical, 0) * discount
                 doubt = min(1.0, 2 * share) * min(1.0, 2 * self._checker.missed[chosen].mean())
-                found[name][side] = doubt * np.quantile(worth, (0.25, 0.75)[side])
+                found[name][side] = sign * doubt * np.quantile(worth, 0.75)
         # A log that has only bad ends cannot rule out good ones, nor the reverse.
         return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
 
