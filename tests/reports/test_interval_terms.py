@@ -12,6 +12,8 @@ from helpers import chain, covers
 import coptd_gym as cg
 from coptd_gym.agents._deep.scoring import Scored, result_from
 from coptd_gym.evaluation.methods.model.allowances import Check, Evidence, target_total
+from coptd_gym.evaluation.methods.model.checking import worth_of_unforeseen_ends
+from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.reports.intervals import Confidence, Measurement
 from coptd_gym.reports.results import MethodResult, combined
@@ -58,6 +60,20 @@ def simulated(totals=(100.0,), gap=0.0, novelty=0.0, error=0.0, noise=0.0, **cha
 )
 def test_each_sign_of_a_wrong_model_reaches_the_truth(evidence, truth):
     assert covers(simulated(**evidence), truth, 25) and not covers(simulated(), truth)
+
+
+@pytest.mark.parametrize(("crash", "least", "most"), [(0.0, -0.5, 0.0), (-100.0, -102, -95)])
+def test_an_unforeseen_end_counts_by_what_it_pays_beyond_the_usual_noise(crash, least, most):
+    ends = np.arange(8000) % 10 == 9
+    obs, reward = np.zeros((8000, 1)), np.random.default_rng(0).normal(size=8000) + crash * ends
+    log = cg.Transitions(
+        obs, ends * 0, reward, obs, ends, ends & False, action_space=gym.spaces.Discrete(2)
+    )
+    data = PreparedLog(log, log.action_space)
+    worth = worth_of_unforeseen_ends(
+        data, Totals(data, 0.99).kinds, np.flatnonzero(ends), np.ones(800), 1.0
+    )
+    assert least <= worth["episode"][0] <= most
 
 
 def test_a_behavior_whose_episodes_all_earn_the_same_has_a_gap_without_noise():

@@ -149,6 +149,30 @@ class Checker:
         return np.asarray(((pairs - nearest) ** 2).sum(axis=1))
 
 
+def worth_of_unforeseen_ends(
+    data: PreparedLog, kinds: dict[str, Sum], ends: Array, missed: Array, share_unended: float
+) -> dict[str, list[float]]:
+    """For each total, what bad ends and good ends could add that the model fails to predict.
+
+    `missed` is the chance that the model goes on at each of the logged steps `ends`. Where ends pay
+    much and are hard to predict, simulated episodes that never end may be the model's fault.
+    """
+    found = {name: [0.0, 0.0] for name in kinds}
+    changes = np.diff(data.log.reward, prepend=0.0)
+    surplus, usual = changes[ends], changes[~data.log.terminated & (data.time > 0)]
+    for side, sign in enumerate((-1, 1)):
+        chosen, noise = sign * surplus > 0, sign * usual[sign * usual > 0]
+        # Where rewards are noisy, an end differs from the step before as any other step does.
+        typical = np.quantile(noise, 0.75) if len(noise) else 0.0
+        for name in ("discounted", "episode") if chosen.any() else ():
+            discount = kinds[name].weights(data.time[ends[chosen]])
+            worth = np.maximum(sign * surplus[chosen] - typical, 0) * discount
+            doubt = min(1.0, 2 * share_unended) * min(1.0, 2 * missed[chosen].mean())
+            found[name][side] = sign * doubt * np.quantile(worth, 0.75)
+    # A log that has only bad ends cannot rule out good ones, nor the reverse.
+    return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
+
+
 def _nearest(rows: Array, reference: Array) -> Array:
     half_norms, parts = (reference**2).sum(axis=1) / 2, np.array_split(rows, 1 + len(rows) // 64)
     return np.concatenate([(part @ reference.T - half_norms).argmax(axis=1) for part in parts])

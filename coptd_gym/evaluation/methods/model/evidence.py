@@ -9,7 +9,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.progress import progress
 from coptd_gym.evaluation.methods.interface import Settings
 from coptd_gym.evaluation.methods.model.allowances import ByTotal, Evidence
-from coptd_gym.evaluation.methods.model.checking import Checker
+from coptd_gym.evaluation.methods.model.checking import Checker, worth_of_unforeseen_ends
 from coptd_gym.evaluation.methods.model.simulator import Rollout, Simulator
 from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.logs.prepared import PreparedLog
@@ -50,7 +50,14 @@ class Trials:
         checks = self._checker(middle, totals.kinds, np.random.default_rng((self._seed, 3)))
         out_of_range = float(np.mean([each.out_of_range.mean() for each in rollouts]))
         returns = [totals.returns(each) for each in rollouts if self._data.episodes]
-        unforeseen = self._unforeseen(middle)
+        is_too_long = np.bincount(middle.episode) > (self._data.time_limit or np.inf)
+        unforeseen = worth_of_unforeseen_ends(
+            self._data,
+            totals.kinds,
+            self._checker.ends,
+            self._checker.missed,
+            float(np.mean(middle.unfinished | is_too_long)),
+        )
         return Evidence(
             list(map(totals.of, rollouts)),
             *self._of_the_behavior,
@@ -67,28 +74,6 @@ class Trials:
     @functools.cached_property
     def _checker(self) -> Checker:
         return Checker(self._data, self.simulator, self._seed)
-
-    def _unforeseen(self, rollout: Rollout) -> dict[str, list[float]]:
-        """Where ends pay much and are hard to predict, those that never come may be the model's."""
-        data = self._data
-        ends = self._checker.ends
-        found = {name: [0.0, 0.0] for name in self._totals.kinds}
-        changes = np.diff(data.log.reward, prepend=0.0)
-        surplus, usual = changes[ends], changes[~data.log.terminated & (data.time > 0)]
-        share = np.mean(
-            rollout.unfinished | (np.bincount(rollout.episode) > (data.time_limit or np.inf))
-        )
-        for side, sign in enumerate((-1, 1)):
-            chosen, noise = sign * surplus > 0, sign * usual[sign * usual > 0]
-            # Where rewards are noisy, an end differs from the step before as any other step does.
-            typical = np.quantile(noise, 0.75) if len(noise) else 0.0
-            for name in ("discounted", "episode") if chosen.any() else ():
-                discount = self._totals.kinds[name].weights(data.time[ends[chosen]])
-                worth = np.maximum(sign * surplus[chosen] - typical, 0) * discount
-                doubt = min(1.0, 2 * share) * min(1.0, 2 * self._checker.missed[chosen].mean())
-                found[name][side] = sign * doubt * np.quantile(worth, 0.75)
-        # A log that has only bad ends cannot rule out good ones, nor the reverse.
-        return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
 
     @functools.cached_property
     def _of_the_behavior(self) -> tuple[list[ByTotal], list[ByTotal], ByTotal]:
