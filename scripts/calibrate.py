@@ -1,6 +1,6 @@
 """Fits the widths of the learned model's and the neural method's intervals, and checks them.
 
-    python scripts/calibrate.py [--seeds 4] [--cache FOLDER] [--write]
+    python scripts/calibrate.py [--seeds 8] [--cache FOLDER] [--write]
 
 It runs both methods on the families of calibration_tasks.py, and records each error beside the
 evidence that the log held. A quantile regression maps the evidence to a bias, and one factor, found
@@ -223,7 +223,7 @@ def plot(checked: list[tuple[Record, dict[str, Measurement]]], path: Path) -> No
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--cache", type=Path, help="Keep the runs in this folder, and reuse them.")
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()

@@ -128,6 +128,20 @@ def docking(rng: Rng) -> Task:
     )
 
 
+def parking(rng: Rng) -> Task:
+    """A continuous force drives to a wall. Arriving pays, but above some speed it costs."""
+    gentle, paces = rng.uniform(0.9, 2.2), rng.uniform(0.4, 1.4, 3)
+
+    def step(s: Any, a: Any, rng: Rng) -> tuple[Any, Any, Any]:
+        speed = 0.98 * s[:, 1] + 0.15 * a[:, 0]
+        place = s[:, 0] + 0.1 * speed
+        reward = np.where(place > 0, np.where(speed < gentle, 30.0, -10.0), -0.1)
+        return np.column_stack([place, speed]), reward, place > 0
+
+    rules = _rules(lambda o, k: (k - 0.2 * o[..., 0] - o[..., 1])[..., None], paces)
+    return Task(lambda n, rng: rng.uniform([-6, 0], [-4, 0.3], (n, 2)), step, rules, 0, 150)
+
+
 def stock(rng: Rng) -> Task:
     """Much noise: a shop orders against a demand that wanders."""
     price, levels = rng.uniform(2, 4), rng.uniform(1, 5, 3)
@@ -254,7 +268,19 @@ def chase(rng: Rng) -> Task:
     return Task(lambda n, rng: rng.integers(8, size=(n, 6)), step, rules, 4, 100, observe)
 
 
-FAMILIES = [spring, valley, balance, hopper, docking, stock, hidden, crawler, catching, chase]
+FAMILIES = [
+    spring,
+    valley,
+    balance,
+    hopper,
+    docking,
+    stock,
+    hidden,
+    crawler,
+    catching,
+    chase,
+    parking,
+]
 
 
 class Noisy(NamedTuple):

@@ -1,4 +1,4 @@
-"""Sparse linear systems, and the long-run behaviour of Markov chains."""
+"""Sparse linear systems, the long-run behaviour of Markov chains, and nearest points."""
 
 import contextlib
 import functools
@@ -12,6 +12,7 @@ from coptd_gym._core.checks import Array
 _SMALL = 600  # unknowns; below this any method is quick
 _MAX_DENSE = 8000
 _MAX_FILLED = 20_000  # a sparse factorisation that fills in is affordable up to here
+_DISTANCES_AT_ONCE = 2**21
 _THIN = 20  # entries in a row
 _CREDIBLE_STEPS = 25  # per state, before a set with no way out is believed to have none
 
@@ -160,3 +161,15 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def nearest(rows: Array, reference: Array) -> Array:
+    """For each row, the index of the nearest row of `reference`."""
+    half_norms = (reference**2).sum(axis=1) / 2
+    parts = np.array_split(rows, 1 + len(rows) * len(reference) // _DISTANCES_AT_ONCE)
+    return np.concatenate([(part @ reference.T - half_norms).argmax(axis=1) for part in parts])
+
+
+def squared_distances(rows: Array, reference: Array) -> Array:
+    """From each row to the nearest row of `reference`."""
+    return np.asarray(((rows - reference[nearest(rows, reference)]) ** 2).sum(axis=1))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from coptd_gym._core import checks
+from coptd_gym._core import checks, linalg
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Observations
 from coptd_gym.features.base import Features, feature_count
@@ -23,9 +23,7 @@ def kmeans(points: Array, count: int, rounds: int, rng: np.random.Generator) -> 
     """Up to `count` centres, by Lloyd's rounds from distinct points."""
     centers = rng.permutation(np.unique(points, axis=0))[:count]
     for _ in range(rounds):
-        half_norms = (centers**2).sum(axis=1) / 2
-        parts = np.array_split(points, 1 + len(points) * len(centers) // 2**22)
-        nearest = np.concatenate([(part @ centers.T - half_norms).argmax(axis=1) for part in parts])
+        nearest = linalg.nearest(points, centers)
         counts = np.bincount(nearest, minlength=len(centers))
         sums = np.stack([np.bincount(nearest, each, len(centers)) for each in points.T], axis=1)
         centers = np.where(counts[:, None] > 0, sums / np.maximum(counts, 1)[:, None], centers)

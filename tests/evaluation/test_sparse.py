@@ -126,3 +126,28 @@ def test_a_target_that_uses_few_of_many_actions_is_not_taken_for_a_chance_loop()
         "reward": rng.random(2000),
     }
     assert covers(cg.evaluate(cg.read_log(table), np.eye(10)[3]).episode_return, 2.0, 0.6)
+
+
+@pytest.mark.parametrize(("slips", "truth"), [(False, 10.0), (True, 20.0)])
+def test_a_thinly_seen_loop_is_believed_only_where_staying_repeats(slips, truth):
+    """Action 0 moves on, or ends and pays 20. Action 1 stays in place, always or half of the time.
+
+    The target takes action 1 only in state 0, where three logged steps all stayed. Half of the
+    episodes start there, so it earns 10 if that loop is real and 20 if it is not.
+    """
+    rng, rows = np.random.default_rng(0), []
+    for episode in range(600):
+        state, ends = 0 if episode % 2 else int(rng.integers(1, 21)), False
+        rows += [(0, 1, 0.0, 0, False, False)] * (episode in (1, 3, 5))
+        while not ends:
+            waits = state > 0 and rng.random() < 0.5
+            ends = not waits and rng.random() < 0.5
+            stays = waits and not (slips and rng.random() < 0.5)
+            after = state if stays else (state + int(rng.integers(4))) % 20 + 1
+            rows.append((state, int(waits), 20.0 * ends, after, ends, False))
+            state = after
+    log = cg.Transitions(*map(np.array, zip(*rows, strict=True)), time_limit=200)
+    found = cg.evaluate(log, np.eye(2)[[1] + [0] * 20]).episode_return
+    assert abs(found.value - truth) < 5 and found.low < truth < found.high
+    # Three steps cannot prove a loop, so the interval reaches towards the other answer.
+    assert found.high - found.low > 4

@@ -12,7 +12,8 @@ from helpers import chain, covers
 import coptd_gym as cg
 from coptd_gym.agents._deep.scoring import Scored, result_from
 from coptd_gym.evaluation.methods.model.allowances import Check, Evidence, target_total
-from coptd_gym.evaluation.methods.model.checking import worth_of_unforeseen_ends
+from coptd_gym.evaluation.methods.model.ends import LoggedEnds
+from coptd_gym.evaluation.methods.model.simulator import Rollout
 from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.reports.intervals import Confidence, Measurement
@@ -25,18 +26,19 @@ def measured(value, noise=0.0, **more):
     return Measurement(value, noise * TERMS, **more)
 
 
-def simulated(totals=(100.0,), gap=0.0, novelty=0.0, error=0.0, noise=0.0, **changes):
+def simulated(totals=(100.0,), gap=0.0, novelty=0.0, error=0.0, noise=0.0, unsure=0.0, **changes):
     """The model says that the target earns 100 and the behavior 60."""
     evidence = Evidence(
         totals=[{"episode": measured(each, noise)} for each in totals],
         behavior=[{"episode": measured(60.0)}] * len(totals),
         gaps=[{"episode": measured(gap, 0.01)}] * len(totals),
         logged={"episode": measured(60.0 + gap)},
-        checks={"episode": Check(novelty, measured(error), np.ones(1), 0.0)},
+        checks={"episode": Check(novelty, measured(error, unsure), np.ones(1), 0.0)},
         share_out_of_range=0.0,
         share_clipped=0.0,
         one_step_error=0.0,
         unforeseen={"episode": [0.0, 0.0]},
+        strange_ends={"episode": 0.0},
         returns=[],
         shares=np.ones(1),
         is_cloned=False,
@@ -48,13 +50,17 @@ def simulated(totals=(100.0,), gap=0.0, novelty=0.0, error=0.0, noise=0.0, **cha
     ("evidence", "truth"),
     [
         ({"noise": 5.0}, 109),
-        ({"novelty": 0.5}, 99.6),
+        ({"novelty": 0.5}, 99.91),
         ({"share_out_of_range": 0.2}, 93),
         ({"share_clipped": 0.2}, 93),
-        ({"error": 4.0}, 109),
+        ({"error": 4.0}, 105.8),
+        ({"unsure": 2.0}, 105),
+        ({"one_step_error": 0.001}, 104),
+        ({"one_step_error": 0.05}, 106.5),
         ({"gap": 5.0, "error": 5.0}, 105),
         ({"totals": (90.0, 100.0, 110.0)}, 91),
         ({"unforeseen": {"episode": [-20.0, 0.0]}}, 81),
+        ({"strange_ends": {"episode": 20.0}}, 81),
     ],
     ids=lambda each: next(iter(each)) if isinstance(each, dict) else "",
 )
@@ -62,26 +68,45 @@ def test_each_sign_of_a_wrong_model_reaches_the_truth(evidence, truth):
     assert covers(simulated(**evidence), truth, 25) and not covers(simulated(), truth)
 
 
-@pytest.mark.parametrize(("crash", "least", "most"), [(0.0, -0.5, 0.0), (-100.0, -102, -95)])
-def test_an_unforeseen_end_counts_by_what_it_pays_beyond_the_usual_noise(crash, least, most):
-    ends = np.arange(8000) % 10 == 9
-    obs, reward = np.zeros((8000, 1)), np.random.default_rng(0).normal(size=8000) + crash * ends
+def landings(pay):
+    """Episodes of ten steps with noisy rewards, whose last step pays more, at speeds below 1."""
+    rng, ends = np.random.default_rng(0), np.arange(8000) % 10 == 9
+    obs, reward = rng.uniform(size=(8000, 1)), rng.normal(size=8000) + pay * ends
     log = cg.Transitions(
-        obs, ends * 0, reward, obs, ends, ends & False, action_space=gym.spaces.Discrete(2)
+        obs,
+        ends * 0,
+        reward,
+        np.roll(obs, -1),
+        ends,
+        ends & False,
+        action_space=gym.spaces.Discrete(2),
     )
     data = PreparedLog(log, log.action_space)
-    worth = worth_of_unforeseen_ends(
-        data, Totals(data, 0.99).kinds, np.flatnonzero(ends), np.ones(800), 1.0
-    )
-    assert least <= worth["episode"][0] <= most
+    return LoggedEnds(data, np.flatnonzero(ends), obs[ends], np.ones(800)), Totals(data, 0.99).kinds
+
+
+@pytest.mark.parametrize(("pay", "least", "most"), [(0.0, -0.5, 0.0), (-100.0, -102, -95)])
+def test_an_unforeseen_end_counts_by_what_it_pays_beyond_the_usual_noise(pay, least, most):
+    ends, kinds = landings(pay)
+    assert least <= ends.unforeseen(kinds["episode"], 1.0)[0] <= most
+
+
+@pytest.mark.parametrize(
+    ("pay", "fastest", "doubt"), [(100.0, 1.0, 0.0), (100.0, 2.0, 50.0), (0.0, 2.0, 0.0)]
+)
+def test_what_is_paid_at_ends_unlike_the_logged_ones_is_in_doubt(pay, fastest, doubt):
+    (ends, kinds), episodes, zeros = landings(pay), np.arange(500), np.zeros(500, int)
+    speeds = np.linspace(0, fastest, 500)[:, None]
+    rollout = Rollout(episodes, *[zeros > 0] * 3, 1, episodes, zeros, zeros, zeros, speeds)
+    found = ends.strange(rollout, kinds)
+    assert found["episode"] == pytest.approx(doubt, abs=3) and found["length"] == 0
 
 
 def test_a_behavior_whose_episodes_all_earn_the_same_has_a_gap_without_noise():
     assert covers(simulated(gaps=[{"episode": measured(1.0)}]), 100)
 
 
-def test_the_fitted_terms_for_the_gain_and_the_noise():
-    assert covers(simulated(), 100.02)
+def test_the_fitted_term_for_the_noise():
     assert simulated(noise=5.0).high > 100 + 1.01 * measured(100.0, 5.0).noise()
 
 
@@ -90,12 +115,19 @@ def learned():
     log = cg.collect("FrozenLake-v1", cg.Uniform(), 100, 0)
     data, ones = PreparedLog(log, log.action_space), np.ones(100)
 
-    def scored(value, mass=1.0, spread=0.0):
+    def scored(value, mass=1.0, spread=0.0, correction=0.0, noise=0.0, weights=ones):
         def each(thing):
             return dict.fromkeys(("discounted", "episode", "length"), thing)
 
         return Scored(
-            each(measured(value)), each(value), each(mass), each(spread), ones, ones, ones, 0.0
+            each(measured(value, noise)),
+            each(value - correction),
+            each(mass),
+            each(spread),
+            weights,
+            ones,
+            ones,
+            0.0,
         )
 
     def estimate(rho=(1.0,), **evidence):
@@ -107,14 +139,21 @@ def learned():
 
 @pytest.mark.parametrize(
     ("evidence", "truth"),
-    [({"mass": 0.55}, 106), ({"spread": 30.0}, 103), ({"rho": (0.0, 2.0)}, 105)],
+    [
+        ({"mass": 0.55}, 105.5),
+        ({"spread": 30.0}, 106),
+        ({"rho": (0.0, 2.0)}, 102.5),
+        ({"correction": 10.0}, 105),
+        ({"weights": np.eye(100)[0]}, 101.45),
+    ],
 )
 def test_each_sign_of_a_wrong_network_reaches_the_truth(learned, evidence, truth):
     assert covers(learned(**evidence), truth, 25) and not covers(learned(), truth)
 
 
 def test_a_network_is_never_taken_to_be_exact(learned):
-    assert covers(learned(), 101)
+    assert learned(noise=10.0).high > 100 + 1.02 * measured(100.0, 10.0).noise()
+    assert covers(learned(), 101.3)
 
 
 def result(value, bias, **more):

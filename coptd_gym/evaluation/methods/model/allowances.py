@@ -48,6 +48,7 @@ class Evidence(NamedTuple):
     share_clipped: float  # the share that met a bound of the space which the log never met
     one_step_error: float  # the one-step error that may be no noise, in units of the change
     unforeseen: dict[str, list[float]]  # what ends that the model misses could add
+    strange_ends: dict[str, float]  # what is paid at simulated ends unlike the logged ones
     returns: list[Array]
     shares: Array  # of the target's visits, by logged step
     is_cloned: bool  # whether a network stood in for the behavior
@@ -92,31 +93,34 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
         - total.value
         + noise_weights(evidence) @ [each[name].value for each in evidence.totals]
     )
-    believed = error * expected / (expected + (check.error.noise() / 2) ** 2 + 1e-300)
+    unsure = check.error.noise() / 2  # This is about one standard error.
+    trust = expected / (expected + unsure**2 + 1e-300)
+    # A correction that is partly believed leaves this much of its own noise in doubt.
+    terms = total.terms + trust**0.5 * check.error.terms
     # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
     stake = max(min(gain, size), 0.25 * size)
     roughness = min(1.0, evidence.one_step_error / _INEXACT) ** 2
     # The log says nothing of these episodes, so all that is at stake in them is in doubt.
     unvouched = evidence.share_out_of_range + evidence.share_clipped
     doubts = {
-        "noise": total._replace(terms=total.terms + check.error.terms).noise(),
+        "noise": total._replace(terms=terms).noise(),
         "size": size,
         "novelty": check.novelty**1.5 * stake,
         "one_step_error": min(evidence.one_step_error, _MOST_DOUBT) * size,
         "gain": min(gain, size),
         "rough_gain": min(gain, size) * roughness,
         "real_steps": abs(error),
+        "real_steps_beyond_noise": max(0.0, abs(error) - unsure),
+        "real_steps_noise": 2 * unsure,
     }
-    shifts = {"the errors on real steps are the whole error": error - believed}
-    # They come on top of whatever else moves the total that way.
-    others = [0.0, *shifts.values(), *total.shifts.values()]
+    # Unforeseen ends come on top of whatever else moves the total that way.
+    shifts, others = dict(total.shifts), [0.0, *total.shifts.values()]
     for side, each, furthest in zip(
         ("badly", "well"), evidence.unforeseen[name], (min(others), max(others)), strict=True
     ):
         shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
-    terms = total.terms + check.error.terms
-    bias = total.bias + unvouched * stake
-    found = Measurement(total.value + believed, terms, 0.0, bias, {**total.shifts, **shifts})
+    bias = total.bias + unvouched * stake + evidence.strange_ends[name]
+    found = Measurement(total.value + trust * error, terms, 0.0, bias, shifts)
     return with_allowance(found, "model", doubts)
 
 

@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.linalg import nearest, squared_distances
 from coptd_gym._nn.regression import Examples, Heads, Size
 from coptd_gym._nn.training import Job, train
 from coptd_gym.evaluation.methods.model.allowances import Check
+from coptd_gym.evaluation.methods.model.ends import LoggedEnds
 from coptd_gym.evaluation.methods.model.simulator import DIVERGED, Rollout, Simulator
 from coptd_gym.evaluation.methods.model.steps import Scale
 from coptd_gym.evaluation.methods.model.totals import Sum
@@ -36,9 +38,8 @@ class Checker:
             simulator.step(steps.obs[rows], steps.pairs[rows], 0.5, rng) for _ in range(_DRAWS)
         ]
         ends = steps.terminated[rows] & (data.time[steps.chosen[rows]] > 0)
-        self.ends = steps.chosen[rows][ends]
-        # For each of those logged ends, the chance that the model goes on instead.
-        self.missed = 1 - np.mean([each.end_chance[ends] for each in self._draws], axis=0)
+        missed = 1 - np.mean([each.end_chance[ends] for each in self._draws], axis=0)
+        self.ends = LoggedEnds(data, steps.chosen[rows[ends]], steps.pairs[rows[ends]], missed)
 
     def __call__(
         self, rollout: Rollout, kinds: dict[str, Sum], rng: np.random.Generator
@@ -101,7 +102,7 @@ class Checker:
         steps, chosen = self._simulator.steps, rollout.pairs[rollout.time < kind.limit]
         states = slice(steps.states.shape[1])
         sample = np.random.default_rng(0).choice(chosen, 2 * _QUERIES)
-        rows = self._reference_rows[_nearest(sample[:, states], self._reference[:, states])]
+        rows = self._reference_rows[nearest(sample[:, states], self._reference[:, states])]
         return np.bincount(steps.chosen[rows], minlength=self._data.steps) / len(rows)
 
     def _errors(self, kind: Sum, real: Array, modelled: list[Array]) -> Array:
@@ -145,37 +146,7 @@ class Checker:
 
     def _distances(self, pairs: Array) -> Array:
         """Squared, to the nearest logged state and action."""
-        nearest = self._reference[_nearest(pairs, self._reference)]
-        return np.asarray(((pairs - nearest) ** 2).sum(axis=1))
-
-
-def worth_of_unforeseen_ends(
-    data: PreparedLog, kinds: dict[str, Sum], ends: Array, missed: Array, share_unended: float
-) -> dict[str, list[float]]:
-    """For each total, what bad ends and good ends could add that the model fails to predict.
-
-    `missed` is the chance that the model goes on at each of the logged steps `ends`. Where ends pay
-    much and are hard to predict, simulated episodes that never end may be the model's fault.
-    """
-    found = {name: [0.0, 0.0] for name in kinds}
-    changes = np.diff(data.log.reward, prepend=0.0)
-    surplus, usual = changes[ends], changes[~data.log.terminated & (data.time > 0)]
-    for side, sign in enumerate((-1, 1)):
-        chosen, noise = sign * surplus > 0, sign * usual[sign * usual > 0]
-        # Where rewards are noisy, an end differs from the step before as any other step does.
-        typical = np.quantile(noise, 0.75) if len(noise) else 0.0
-        for name in ("discounted", "episode") if chosen.any() else ():
-            discount = kinds[name].weights(data.time[ends[chosen]])
-            worth = np.maximum(sign * surplus[chosen] - typical, 0) * discount
-            doubt = min(1.0, 2 * share_unended) * min(1.0, 2 * missed[chosen].mean())
-            found[name][side] = sign * doubt * np.quantile(worth, 0.75)
-    # A log that has only bad ends cannot rule out good ones, nor the reverse.
-    return {name: [bad or -good, good or -bad] for name, (bad, good) in found.items()}
-
-
-def _nearest(rows: Array, reference: Array) -> Array:
-    half_norms, parts = (reference**2).sum(axis=1) / 2, np.array_split(rows, 1 + len(rows) // 64)
-    return np.concatenate([(part @ reference.T - half_norms).argmax(axis=1) for part in parts])
+        return squared_distances(pairs, self._reference)
 
 
 def _clock(rollout: Rollout) -> Array:

@@ -9,7 +9,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.progress import progress
 from coptd_gym.evaluation.methods.interface import Settings
 from coptd_gym.evaluation.methods.model.allowances import ByTotal, Evidence
-from coptd_gym.evaluation.methods.model.checking import Checker, worth_of_unforeseen_ends
+from coptd_gym.evaluation.methods.model.checking import Checker
 from coptd_gym.evaluation.methods.model.simulator import Rollout, Simulator
 from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.logs.prepared import PreparedLog
@@ -51,13 +51,7 @@ class Trials:
         out_of_range = float(np.mean([each.out_of_range.mean() for each in rollouts]))
         returns = [totals.returns(each) for each in rollouts if self._data.episodes]
         is_too_long = np.bincount(middle.episode) > (self._data.time_limit or np.inf)
-        unforeseen = worth_of_unforeseen_ends(
-            self._data,
-            totals.kinds,
-            self._checker.ends,
-            self._checker.missed,
-            float(np.mean(middle.unfinished | is_too_long)),
-        )
+        ends, unended = self._checker.ends, float(np.mean(middle.unfinished | is_too_long))
         return Evidence(
             list(map(totals.of, rollouts)),
             *self._of_the_behavior,
@@ -65,7 +59,8 @@ class Trials:
             out_of_range,
             float(np.mean([each.clipped.mean() for each in rollouts])),
             self.one_step_error,
-            unforeseen,
+            {name: ends.unforeseen(kind, unended) for name, kind in totals.kinds.items()},
+            ends.strange(middle, totals.kinds),
             returns,
             self._checker.shares(middle, list(totals.kinds.values())[-1]),
             self._behavior is None,

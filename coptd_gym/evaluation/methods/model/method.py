@@ -26,6 +26,7 @@ _LEAST_STEPS = 500
 _MAX_ENTRIES = 512
 _MAX_ACTIONS = 1024
 _NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6
+_STRANGE = 0.2  # the share of the return that is paid at ends unlike the logged ones
 _BEYOND, _OUT_OF_RANGE = 0.05, 0.25  # shares of episodes
 
 _CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
@@ -130,6 +131,15 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
             )
         )
     main = next(name for name in ("episode", "long_run") if name in evidence.logged)
+    if evidence.strange_ends[main] > _STRANGE * abs(evidence.totals[0][main].value):
+        findings.append(
+            Finding(
+                "beyond_the_log",
+                "The target ends its episodes in states unlike those in which logged episodes end. "
+                "Ends pay or cost much in this task, and the model only guesses what these are "
+                f"worth. {_CLOSER}",
+            )
+        )
     logged = evidence.logged[main].value
     gap = min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value))
     if abs(gap.value) > 1.5 * gap.noise() + (0.1 if evidence.is_cloned else 0.02) * abs(logged):

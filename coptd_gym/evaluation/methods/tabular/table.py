@@ -15,6 +15,7 @@ from coptd_gym.logs.prepared import PreparedLog
 
 LUCK = "the target picked lucky actions"
 _CREDIBLE_STEPS = 25  # for each cell, before a loop with no way out is believed to have none
+_REPEATS = 0.9
 _FEW_OF_ALL = 0.1
 _MOSTLY = 0.5
 _WELL_MEASURED = 0.05  # the share of a lead that chance may have
@@ -68,6 +69,7 @@ class TableModel(StepModel):
         self._gaps = np.array(
             [np.bincount(self._cell, onward * ~is_past * each[arrives]) for each in gaps]
         )
+        self._trap_doubt = np.zeros(n)
         self._open_false_loops()
         self.unit = np.ones(n)
         self.rewards = np.column_stack(
@@ -113,7 +115,13 @@ class TableModel(StepModel):
         # A loop through most of the log's states is the task itself, and no accident.
         chosen = self._policy.sum(axis=0) * pairs.visits[self._own_state]
         is_thin &= np.bincount(label, chosen) < _MOSTLY * data.steps
-        if (is_false := (closed & is_thin)[label]).any():
+        is_false = (closed & is_thin)[label]
+        if is_false.any() and _staying_repeats(pairs, outcome == pairs.state):
+            is_seen = (self._gaps[0] == 0) & (self._past_limit == 0)
+            is_trap = is_false & is_seen & (np.bincount(label) == 1)[label]
+            # A trap is thinly seen because few steps happened to enter it, so one more is allowed.
+            self._trap_doubt, is_false = is_trap / steps[label], is_false & ~is_trap
+        if is_false.any():
             rows = np.flatnonzero(is_false[self._cell])
             others = np.random.default_rng(0).integers(data.steps, size=len(rows))
             self.next_state[rows], self.goes_on[rows] = (
@@ -217,11 +225,21 @@ class TableModel(StepModel):
         ):  # Only the discounted return goes on from there.
             past = float(self._past_limit @ solution.visits.sum(axis=1))
             self.lost_past_limit, missed, lost = past, missed + past, lost + past
+        outside = solution.visits.sum(axis=1) * (self._trap_doubt == 0)
+        trapped = (solution.from_reset * self.start + outside @ self.step) @ self._trap_doubt
         # Scattered gaps cost about what another action does; common ones may hide anything.
         return float(
             missed * min(spread, self._gap_cost * advantage)
-            + lost * min(1.0, 2 * lost * steps) * spread
+            + (lost * min(1.0, 2 * lost * steps) + trapped) * spread
         )
+
+
+def _staying_repeats(pairs: Pairs, stays: Array) -> bool:
+    """Whether an action that once left its state unchanged nearly always does, as at a wall."""
+    stayed = np.bincount(pairs.pair, stays)
+    weight = stayed / np.maximum(pairs.counts * (pairs.counts - 1), 1)
+    again, tried = weight @ (stayed - 1), weight @ (pairs.counts - 1)
+    return bool(again > _REPEATS * (tried + 1))
 
 
 def _luck(preference: Array, lead: Array, by_chance: Array) -> float:
