@@ -57,7 +57,11 @@ def one_read(path: Path) -> tuple[float, float]:
 
 
 def reading() -> Iterator[Row]:
-    by_polars = {"csv": pl.read_csv, "parquet": pl.read_parquet, "ndjson": pl.read_ndjson}
+    by_polars: dict[str, Callable[[Path], Any]] = {
+        "csv": pl.read_csv,
+        "parquet": pl.read_parquet,
+        "ndjson": pl.read_ndjson,
+    }
     for suffix in (*by_polars, "csv.gz", "npz", "h5", "xlsx"):
         rows = 10**5 if suffix == "xlsx" else 10**6  # A larger workbook takes minutes to write.
         what = f"{rows:,} rows of .{suffix}"

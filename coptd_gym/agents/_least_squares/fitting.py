@@ -74,7 +74,7 @@ def fit(
         uncorrected,
         float(residual),
         weights / weights.sum(),
-        main if model.alike is None else main.take(of_step, axis=1),
+        main if model.alike is None else main.take(model.alike[0], axis=1),
     )
 
 
