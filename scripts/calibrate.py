@@ -6,7 +6,7 @@ It runs both methods on the families of calibration_tasks.py, and records each e
 evidence that the log held. A quantile regression maps the evidence to a bias, and one factor, found
 on families that the regression did not see, makes 95% of the intervals cover. The check repeats all
 of that without each family in turn. With --write it replaces coptd_gym/reports/calibration.json and
-the plot in the manual. It takes about twenty minutes on two cores.
+the plot in the manual. It takes most of an hour on two cores.
 """
 
 import argparse
