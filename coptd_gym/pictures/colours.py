@@ -26,15 +26,27 @@ def method_colour(name: str) -> str:
     return _PALETTE[_METHODS.get(name, 5)]
 
 
+def _own_place(name: str) -> int | None:
+    plain = re.sub(r"[\W_]", "", name).lower()
+    spellings = (plain, plain.removesuffix("td"))
+    return next((_AGENTS.index(each) for each in spellings if each in _AGENTS), None)
+
+
 def agent_styles(names: Iterable[str]) -> dict[str, Style]:
-    """Built-in agents keep their style, however their name is spelled. Others take a free one."""
-    places: dict[str, int | None] = {}
-    for name in names:
-        plain = re.sub(r"[\W_]", "", str(name)).lower()
-        known = [
-            _AGENTS.index(each) for each in (plain, plain.removesuffix("td")) if each in _AGENTS
-        ]
-        places[name] = known[0] if known and known[0] not in places.values() else None
+    """Built-in agents keep their style, however their name is spelled.
+
+    A variant such as "COP-TD, tuned" has its agent's colour and other dashes. The rest take a
+    style that is free.
+    """
+    places: dict[str, int | None] = dict.fromkeys(names)
+    for name in places:
+        if (own := _own_place(str(name))) not in places.values():
+            places[name] = own
+    for name, place in places.items():
+        agent, comma, _ = str(name).partition(",")
+        if place is None and comma and (own := _own_place(agent)) is not None:
+            same_colour = range(own, len(_PALETTE) * len(_DASHES), len(_PALETTE))
+            places[name] = next((each for each in same_colour if each not in places.values()), None)
     free = (place for place in itertools.count() if place not in places.values())
     chosen = {name: next(free) if place is None else place for name, place in places.items()}
     return {
