@@ -19,8 +19,9 @@ def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> No
     states = np.flatnonzero(truth > 0)
     style = {"marker": "o", "markersize": 3} if len(states) <= 30 else {}
     axes.plot(states, truth[states], "k--", zorder=3, **style)
+    styles = agent_styles(agents)
     for name, ratios in ratios_of(agents, states).items():
-        axes.plot(states, ratios, **agent_styles(agents)[name]._asdict(), **style)
+        axes.plot(states, ratios, **styles[name]._asdict(), **style)
     low, high, is_logarithmic = ratio_range(truth)
     axes.set(
         xlabel="state",

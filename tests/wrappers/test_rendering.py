@@ -86,6 +86,17 @@ def test_the_charts_hold_the_estimate_the_agents_and_the_truth(drawn):
     )
 
 
+def test_an_agent_and_its_variant_look_the_same_in_every_chart_and_unlike_each_other(drawn):
+    agents = {name: cg.COPTD(cg.OneHot(5)) for name in ("cop", "cop, tuned")}
+    task = chain(5, max_episode_steps=10, render_mode="rgb_array")
+    run(rendering(task, agents, [0.3, 0.7]), 300).render()
+    _, values, ratio = (
+        [(line.colour, line.style) for line in each.lines[:2]] for each in drawn["charts"]
+    )
+    assert ratio == values
+    assert ratio[0] != ratio[1]
+
+
 def test_no_frame_trains_a_network(monkeypatch):
     from coptd_gym.agents._deep import learning
 

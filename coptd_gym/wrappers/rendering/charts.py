@@ -13,7 +13,7 @@ from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.agents.lscop import LSCOP
 from coptd_gym.agents.reading import ratios_of, read_many, read_or_inf
 from coptd_gym.pictures.canvas import Axis, Chart, Line, axis_around
-from coptd_gym.pictures.colours import BEHAVIOR, TARGET, TRUTH, agent_styles
+from coptd_gym.pictures.colours import BEHAVIOR, TARGET, TRUTH, Style, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.reports.findings import readable
 from coptd_gym.reports.readings import Reading, known_readings
@@ -102,8 +102,7 @@ class Charts:
             steps, values = np.array(history).T
             last = values[-1]
             ending = "" if math.isnan(last) else " diverged" if math.isinf(last) else f" {last:.4g}"
-            line = Line(f"{name}"[:24] + ending, steps, values, style.color)
-            lines.append(line if style.linestyle == "-" else line._replace(style="dashed"))
+            lines.append(_agent_line(name, steps, values, style, ending))
         lines += self._true_line(now, [each.value for _, each in self._truths])
         where = (
             "of the start states" if self._truth.long_run is None else "over the target's long run"
@@ -145,11 +144,16 @@ class Charts:
             label = f"observation[{entry}]" if rows.shape[1] > 1 else "observation"
         else:
             label, x = "state", rows[:, 0]
-        lines = [Line(f"{name}"[:24], x, each, styles[name].color) for name, each in ratios.items()]
+        lines = [_agent_line(name, x, each, styles[name]) for name, each in ratios.items()]
         if truth is None:
             return Chart(title, label, lines)
         lines.append(Line("truth", x, truth[x], TRUTH, "dots"))
         return Chart("state ratio, target over behavior", label, lines, Axis(*ratio_range(truth)))
+
+
+def _agent_line(name: str, x: Array, y: Array, style: Style, ending: str = "") -> Line:
+    label = f"{name}"[:24] + ending
+    return Line(label, x, y, style.color, "solid" if style.linestyle == "-" else "dashed")
 
 
 def _axis_for(lines: list[Line]) -> Axis:
