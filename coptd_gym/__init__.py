@@ -18,7 +18,7 @@ from coptd_gym.agents.step_sizes import Decay
 from coptd_gym.agents.td import TD, KnownRatioTD
 from coptd_gym.agents.wis_td import WISTD
 from coptd_gym.envs.finite import FiniteMDP
-from coptd_gym.evaluation.studies import compare, evaluate
+from coptd_gym.evaluation.offline import compare, evaluate
 from coptd_gym.features.aggregation import GridAggregation, KMeansAggregation
 from coptd_gym.features.base import Features, FunctionFeatures
 from coptd_gym.features.bounded import Linear
@@ -31,14 +31,14 @@ from coptd_gym.logs.collecting import collect
 from coptd_gym.logs.readers.reading import read_log
 from coptd_gym.logs.sources import Source
 from coptd_gym.logs.transitions import Transition, Transitions
+from coptd_gym.policies.actors import PerRow
 from coptd_gym.policies.kinds.base import Policy, PolicyLike
 from coptd_gym.policies.kinds.contextual import Recurrent, WithInfo
 from coptd_gym.policies.kinds.continuous import Deterministic, Gaussian
 from coptd_gym.policies.kinds.discrete import Boltzmann, EpsilonGreedy, Masked, Uniform
 from coptd_gym.policies.kinds.sb3 import SB3Policy
-from coptd_gym.policies.logged import PerRow
 from coptd_gym.reports.comparison import Comparison
-from coptd_gym.reports.intervals import Estimate
+from coptd_gym.reports.estimates import Estimate
 from coptd_gym.reports.report import Report
 from coptd_gym.wrappers.rendering.wrapper import EstimateRendering
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper

@@ -25,12 +25,12 @@ from calibration_tasks import FAMILIES, logged, policies, true_returns
 
 import coptd_gym as cg
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.evaluator import NoMethodError
+from coptd_gym.evaluation.combining import pooled
+from coptd_gym.evaluation.intervals import Measurement, calibration
+from coptd_gym.evaluation.pipeline import NoMethodError
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
 from coptd_gym.pictures.figures import new_figure, saved
-from coptd_gym.reports.calibration import allowance, calibration
-from coptd_gym.reports.intervals import Confidence, Measurement
-from coptd_gym.reports.results import is_precise, pooled
+from coptd_gym.reports.estimates import Confidence
 
 ROOT = Path(__file__).resolve().parent.parent
 METHODS, LEVELS = ("model", "neural"), (0.8, 0.9, 0.95)

@@ -36,6 +36,18 @@ def test_one_step_passes_through_few_files():
     assert 0 < len([each for each in files if each.startswith(str(ROOT / "coptd_gym"))]) <= 10
 
 
+def test_a_finite_look_passes_through_few_files():
+    lake, files = gym.make("FrozenLake-v1"), set()
+    env = run(cg.OffPolicyEvaluationWrapper(lake, cg.Uniform(), [0.1, 0.4, 0.4, 0.1]), 3000)
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        assert env.estimate().method == "tabular"
+    finally:
+        sys.setprofile(None)
+    own = [each for each in files if each.startswith(str(ROOT / "coptd_gym"))]
+    assert len(own) <= 35, sorted(own)
+
+
 def test_a_finite_task_imports_no_heavy_package():
     script = (
         "import sys, coptd_gym as cg;"

@@ -25,8 +25,8 @@ from coptd_gym.agents._sparse.ratio_weights import (
     rescale,
     weighted_target,
 )
-from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import IncrementalAgent
+from coptd_gym.agents.recent import linear_estimate
 from coptd_gym.agents.step_sizes import (
     RatioAlpha,
     StepSize,
@@ -223,7 +223,7 @@ class COPTD(IncrementalAgent):
         """
         return self._read(self._ratio_features, obs, self._ratios)
 
-    estimate = corrected_estimate
+    estimate = linear_estimate
 
     def _needs_order(self) -> bool:
         return True

@@ -1,4 +1,4 @@
-"""COP-TD with a neural network. Its learning rule is in `deep_cop_rule`."""
+"""COP-TD with a neural network. Its learning rule is that of the neural method."""
 
 import math
 from collections.abc import Callable
@@ -21,29 +21,26 @@ from coptd_gym._core.observations import (
     snapshot,
 )
 from coptd_gym._core.storage import PathLike
-from coptd_gym.agents._deep.study import lessons_of, neural_obstacle, neural_results
 from coptd_gym.agents.checkpoints import save_agent
 from coptd_gym.agents.intake import check_same_shape, checked_columns, require_transition
 from coptd_gym.agents.steps import pack
+from coptd_gym.evaluation.methods.interface import MethodFailed, Options
+from coptd_gym.evaluation.pipeline import Evaluation, NoMethodError
+from coptd_gym.evaluation.reporting import unknown_report
 from coptd_gym.features.base import Features
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.episodes.settling import repaired
 from coptd_gym.logs.kept import KeptSteps
-from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.logs.targets import Behavior, TargetActions, actor_of
+from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transition, Transitions, with_frames
 from coptd_gym.policies.kinds.base import PolicyLike
-from coptd_gym.policies.logged import action_space_of
-from coptd_gym.reports.building import Evaluation, report_of, unknown_report
-from coptd_gym.reports.diagnostics import diagnosed
-from coptd_gym.reports.intervals import Confidence
+from coptd_gym.reports.estimates import Confidence
 from coptd_gym.reports.report import Report
-from coptd_gym.reports.results import MethodFailed
 
-_FIRST_FIT = 32  # steps
+_FIRST_FIT = 32  # Fewer steps would not fill one training sequence in each half.
 _GROWTH = 1.25  # `value` and `ratio` are fitted again once the steps have grown by this factor.
 
 
-class Replay:
+class DeepState:
     """Everything about a `DeepCOPTD` that a checkpoint holds. Its networks follow from this."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
@@ -81,8 +78,7 @@ class Replay:
         for name in ("observation_space", "action_space", "time_limit"):
             if getattr(log, name) is not None:
                 self.about.setdefault(name, getattr(log, name))
-        latest = log[np.arange(max(0, len(log) - kept.limit), len(log))]  # This is a copy.
-        kept.add_log(with_frames(latest))
+        kept.add_columns(columns_of(with_frames(log[-kept.limit :])))
         self.steps += len(log)
 
 
@@ -125,7 +121,7 @@ class DeepCOPTD:
             raise ValueError(
                 "DeepCOPTD learns its own features. Give it the target policy, or nothing."
             )
-        self.checkpoint_state = Replay(
+        self.checkpoint_state = DeepState(
             {
                 "target": target,
                 "gamma": checks.number("gamma", gamma, 0, 1),
@@ -175,7 +171,7 @@ class DeepCOPTD:
             pack(transition)
         prob = math.nan if transition.behavior_prob is None else transition.behavior_prob
         copies = snapshot(obs), snapshot(action), reward, snapshot(next_obs)
-        self.checkpoint_state.room_for(obs).add((*copies, *rest, prob, *transition.infos))
+        self.checkpoint_state.room_for(obs).add((*copies, *rest, prob, *transition.infos, -1))
         self.checkpoint_state.steps += 1
 
     def update_many(self, transitions: Transitions) -> None:
@@ -204,29 +200,25 @@ class DeepCOPTD:
         unknown
 
         Two networks each train on half of the episodes and score the other half.
-        `baselines["fitted_q"]` is what their values say without the correction.
+        `baselines["fitted_q"]` is what their values say without the correction. The agent has no
+        other weights than these networks, so `methods["agent"]` repeats the report's own figures.
 
         Args:
             level: The chance with which each interval should hold the truth.
         """
         confidence, log = Confidence.checked(level), self.checkpoint_state.log()
-        reason, episodes = "it has no steps", 0
-        with linalg.one_thread():
-            if log is not None:
-                data, target = self._prepared(log)
-                reason, episodes = neural_obstacle(data, target.rho) or "", data.episodes
-            if not reason:
-                try:
-                    (result,), _ = neural_results(
-                        data, lessons_of(data, [target]), self.gamma, self.encoder, self._seed
-                    )
-                    result = diagnosed(data, target, result)
-                    evaluation = Evaluation("neural", result, {"neural": result})
-                    return report_of(data, target, evaluation, self.gamma, None, confidence)
-                except MethodFailed as failure:
-                    reason = str(failure)
-        message = f"DeepCOPTD has no answer, since {reason}. Give it more steps."
-        return unknown_report(message, self.steps, episodes, self.gamma, confidence)
+        reason = "DeepCOPTD has no steps."
+        if log is not None:
+            try:
+                found = self._evaluation(log).results()
+                own = [
+                    each.changed(parts=each.parts | {"agent": each.quantities})
+                    for each in found.results
+                ]
+                return found._replace(results=own).reports(confidence)[0]
+            except NoMethodError as error:
+                reason = str(error)
+        return unknown_report(f"{reason} Give it more steps.", log, self.gamma, confidence)
 
     def value(self, obs: Observation | Observations) -> Any:
         """The target's estimated discounted value.
@@ -320,13 +312,13 @@ class DeepCOPTD:
     def _seed(self) -> int:
         return int(self.checkpoint_state.settings["seed"] or 0)
 
-    def _prepared(self, log: Transitions) -> tuple[PreparedLog, TargetActions]:
+    def _evaluation(self, log: Transitions) -> Evaluation:
         # Without the behavior's probabilities, only the logged ρ can be trusted.
         policy = None if log.behavior_prob is None else self.checkpoint_state.settings["target"]
-        space = action_space_of(log, [policy])
-        actor = actor_of("target", policy, log, space)
-        data = PreparedLog(settled(log), space, 0, [actor] if actor else [])
-        return data, TargetActions(data, policy, actor, Behavior(data, None, None), data.log.rho)
+        options = Options(
+            self.gamma, "neural", seed=self._seed, encoder=self.encoder, is_cross_checked=False
+        )
+        return Evaluation(repaired(log), [policy], None, options)
 
     def _fitted(self) -> Any:
         """The fit depends on the steps alone, and not on when the agent was read before."""
@@ -337,21 +329,15 @@ class DeepCOPTD:
         while (following := min(math.ceil(used * _GROWTH), used + widest)) <= self.steps:
             used = following
         if self._reader is None or self._reader[0] != used:
-            from coptd_gym.agents._deep.learning import Reader  # This imports JAX.
+            # This imports JAX.
+            from coptd_gym.evaluation.methods.neural.learning import Predictor
 
             log = replay.kept.log(**replay.about)
             stop = len(log) - (self.steps - used)
             with linalg.one_thread():
-                data, target = self._prepared(log[max(0, stop - 3 * widest) : stop])
+                data, (target,) = self._evaluation(log[max(0, stop - 3 * widest) : stop]).prepared()
                 try:
-                    reader = Reader(
-                        data,
-                        lessons_of(data, [target]),
-                        target.actor,
-                        self.gamma,
-                        self.encoder,
-                        self._seed,
-                    )
+                    reader = Predictor(data, target, self.gamma, self.encoder, self._seed)
                 except MethodFailed as failure:
                     raise DivergenceError(
                         f"DeepCOPTD failed, since {failure}. Try another seed."

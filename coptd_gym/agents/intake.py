@@ -17,7 +17,7 @@ from coptd_gym.agents.steps import Feed, Inputs, Known, Packed, packer, require_
 from coptd_gym.features.base import Features, is_builtin, is_dense
 from coptd_gym.features.rows import from_dense
 from coptd_gym.features.states import StateFeatures
-from coptd_gym.logs.kept import Row
+from coptd_gym.logs.kept import AnyRow
 from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transition, Transitions
 
@@ -260,9 +260,9 @@ class Lane:
                 return None
         return cls(intakes) if intakes else None
 
-    def carry(self, row: Row) -> bool:
+    def carry(self, row: AnyRow) -> bool:
         """Deliver a step. It returns False, and changes nothing, if the step needs every check."""
-        obs, _, reward, next_obs, terminated, truncated, rho, first, stream, prob, _, _ = row
+        obs, _, reward, next_obs, terminated, truncated, rho, first, stream, prob = row[:10]
         if self._needs_prob and not prob * max(rho, 1.0) <= 1:
             return False
         try:

@@ -13,8 +13,8 @@ from coptd_gym._core.compiled import helper, kernel, scalars
 from coptd_gym._core.observations import Observation, Observations
 from coptd_gym.agents._sparse.ratio_weights import Past, extend_past, note_change, past_product
 from coptd_gym.agents._sparse.sample import Sample, log_mean, new_sample, present_log_mean, remember
-from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import IncrementalAgent
+from coptd_gym.agents.recent import linear_estimate
 from coptd_gym.agents.step_sizes import (
     RatioAlpha,
     StepSize,
@@ -205,7 +205,7 @@ class LogCOPTD(IncrementalAgent):
         """
         return self._read(self._ratio_features, obs, self._ratios)
 
-    estimate = corrected_estimate
+    estimate = linear_estimate
 
     def _needs_order(self) -> bool:
         return True

@@ -26,8 +26,8 @@ from coptd_gym.agents._least_squares.weights import (
     value_weights,
 )
 from coptd_gym.agents._sparse.sample import new_sample, sampled_rows
-from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import LinearAgent
+from coptd_gym.agents.recent import linear_estimate
 from coptd_gym.agents.steps import Block
 from coptd_gym.features.base import Features, is_builtin, is_one_hot, most_active
 from coptd_gym.features.rows import SparseRows, spelled_out, times, valued
@@ -121,7 +121,7 @@ class LSCOP(LinearAgent):
         """
         return self._read(self._ratio_features, obs, self._ratios)
 
-    estimate = corrected_estimate
+    estimate = linear_estimate
 
     def _ratios(self, rows: SparseRows) -> Array:
         ratios = np.maximum(times(rows, self._ratio_weights()), 0)

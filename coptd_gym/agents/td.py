@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import Observation, Observations, as_array
-from coptd_gym.agents.correction import corrected_estimate
 from coptd_gym.agents.linear import IncrementalAgent
+from coptd_gym.agents.recent import linear_estimate
 from coptd_gym.agents.step_sizes import StepSize
 from coptd_gym.agents.steps import Block, Feed, Inputs
 from coptd_gym.features.base import Features, FunctionFeatures
@@ -104,7 +104,7 @@ class KnownRatioTD(IncrementalAgent):
         """
         return self._read(self._lookup, obs, _only_feature)
 
-    estimate = corrected_estimate
+    estimate = linear_estimate
 
     def _feeds(self, inputs: Inputs) -> dict[str, Feed]:
         return super()._feeds(inputs) | {"ratio": inputs.encoded(self._lookup)}

@@ -19,7 +19,7 @@ from coptd_gym._core.tables import Table
 from coptd_gym.experiments.problems.agent_spec import AgentSpec
 from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.problems.user_code import is_reference, names_a_path
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.episodes.settling import repaired
 from coptd_gym.logs.readers.minari import from_minari, is_local_dataset
 from coptd_gym.logs.readers.names import ROLES, format_of
 from coptd_gym.logs.readers.reading import Spelling, read_with_roles
@@ -165,7 +165,7 @@ def log_named(
     if has_prefix or is_local_dataset(source):
         log = from_minari(source.partition(":")[2] if has_prefix else source)
         log.time_limit = time_limit or log.time_limit
-        return settled(log), {}
+        return repaired(log), {}
     return None
 
 

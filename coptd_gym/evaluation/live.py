@@ -1,6 +1,5 @@
-"""Repeated looks at a log that grows, each of which goes on from the last."""
+"""What a run keeps between looks: its steps, its fitted models and its error budget."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,190 +7,210 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
-from coptd_gym._core.errors import SupportError
-from coptd_gym.evaluation.evaluator import NoMethodError
-from coptd_gym.evaluation.hidden_state import drift
-from coptd_gym.evaluation.methods.interface import Settings
-from coptd_gym.evaluation.studies import LEAST_STEPS
-from coptd_gym.evaluation.study import Answers, Study
-from coptd_gym.features.base import Features
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.evaluation.assumptions import drift
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.methods.interface import Finding, Options
+from coptd_gym.evaluation.pipeline import LEAST_STEPS, Evaluation, NoMethodError, Results
+from coptd_gym.evaluation.reporting import unknown_report
+from coptd_gym.logs.episodes.limits import has_doubtful_ends
+from coptd_gym.logs.episodes.settling import repaired
+from coptd_gym.logs.kept import AnyRow, ColumnDict, KeptSteps, Row
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.actors import Actor
-from coptd_gym.reports.building import Evaluation, unknown_report
-from coptd_gym.reports.findings import Finding
-from coptd_gym.reports.intervals import QUANTITIES, Confidence, Measurement
+from coptd_gym.reports.estimates import QUANTITIES, Confidence
 from coptd_gym.reports.report import Report
 
 _EFFORT = 0.6  # Later looks go on training, so each may spend less than a single evaluation.
-_LITTLE_NEWS = 0.02  # With a smaller share of new steps, networks are not trained again.
+# A smaller share of new steps moves an answer by under a seventh of its standard error, so the last
+# one is given again. That makes the cost of looks proportional to the new steps.
+_LITTLE_NEWS = 0.02
 _RECHECK = 0.25  # After this share of new steps, hidden state and drift are looked for again.
 _MOST_STATES = 5000  # With more, a table is too slow to solve between two frames.
-_PROBED = 1000  # steps
-_STILL_WAITING = 2000  # steps, after which a task with no time limit is taken to go on for ever
+_PROBED = 1000  # A policy is asked about this many steps, to see whether it has changed.
+_STILL_WAITING = 2000  # After this many steps with no end and no time limit, a task is endless.
 _NO_END = (
     "No episode has ended yet, so the episode return and the discounted return are unknown. Look "
     "again after some have ended."
 )
 
 
-class Question(NamedTuple):
-    """What is asked at a look. A look goes on from the last only if it asks the same."""
+class Request(NamedTuple):
+    """What is asked at a look. It can be sent to another process."""
 
-    gamma: float
-    horizon: int | None = None
-    encoder: Callable[[Any], Any] | None = None
-    method: str = "auto"
-    features: Features | None = None
-
-
-class Look(NamedTuple):
-    """The arguments of `LiveEvaluation.reports`, which can be sent to another process."""
-
-    log: Transitions | None
-    seen: int
     targets: Mapping[str, Any]
     behavior: Any
-    question: Question
-    confidence: Confidence
+    options: Options
+    level: float = 0.95
+    anytime: bool = False
 
 
 class _LastLook(NamedTuple):
-    question: Question
+    options: Options
     seen: int
-    answers: Answers
+    results: Results
     fingerprints: list[Array]
-    carried: dict[Any, Any]
-    checked_at: int  # When hidden state and drift were last looked for, and what was found.
-    lags: int
+    warm_start: dict[Any, Any]
+    checked_at: int  # This is when hidden state and drift were last looked for.
     drift: Finding | None
+    reports: dict[Any, list[Report]]
 
 
-class LiveEvaluation:
-    """It changes only when a look is complete, so an interrupted one leaves it as it was."""
+class LiveRun:
+    """A growing log, and looks at it that go on from one another.
 
-    def __init__(self, effort: float = _EFFORT) -> None:
-        self._effort = effort
+    It changes only when a look is complete, so an interrupted one leaves it as it was.
+
+    Args:
+        kept: The store of its steps.
+        describe: Gives the log's spaces, declared time limit and warnings.
+        effort: The share of a single evaluation's training that a look may spend.
+
+    Attributes:
+        seen: How many steps the run has had.
+    """
+
+    def __init__(
+        self, kept: KeptSteps, describe: Callable[[], dict[str, Any]], effort: float = _EFFORT
+    ) -> None:
+        self.kept, self.describe, self.effort = kept, describe, effort
+        self.seen = 0
         self._last: _LastLook | None = None
 
-    def reports(
-        self,
-        log: Transitions | None,
-        seen: int,
-        targets: Mapping[str, Any],
-        behavior: Any,
-        question: Question,
-        confidence: Confidence,
-    ) -> dict[str, Report]:
-        """`log` holds the latest of the `seen` steps. Its probabilities are those of their time."""
-        steps = 0 if log is None else len(log)
-        episodes = 0 if log is None else int(np.count_nonzero(log.terminated | log.truncated))
-        if log is None or steps < LEAST_STEPS or (log.time_limit and not episodes):
-            reason = (
-                f"{steps} steps are too few to say anything. Take more." if episodes else _NO_END
+    def add_rows(self, rows: list[AnyRow]) -> None:
+        for row in rows:
+            self.kept.add(row)
+            if row[4] or row[5]:
+                step = Row(*row)
+                self.kept.note_end(step.time + 1, step.terminated, step.truncated)
+        self.seen += len(rows)
+
+    def add_columns(self, columns: ColumnDict, seen: int) -> None:
+        """Add steps that have been checked, after which the run has had `seen`."""
+        if columns:
+            self.kept.add_columns(columns)
+        self.seen = seen
+
+    def log(self) -> Transitions:
+        """The kept steps. Their probabilities are those of their time."""
+        if not len(self.kept):
+            advice = "Take some first." if self.kept.limit else "Leave out keep=0."
+            raise ValueError(f"No steps have been kept. {advice}")
+        log = self.kept.log(**self.describe())
+        if self.kept.refused:
+            log.warnings.append(
+                f"{self.kept.refused:,} steps were left out, since they hold NaN or infinity, or "
+                f"an observation of another size or type. Check the environment."
             )
-        else:
-            try:
-                with linalg.one_thread():
-                    answers = self._answers(log, seen, list(targets.values()), behavior, question)
-                    found = _with_returns(answers).reports(question.gamma, None, confidence)
-                return dict(zip(targets, found, strict=True))
-            except NoMethodError as error:
-                reason = f"{error} Look again after more steps." if episodes else _NO_END
-        return dict.fromkeys(
-            targets, unknown_report(reason, steps, episodes, question.gamma, confidence)
+        return log
+
+    def twin(self) -> "LiveRun":
+        """A run on the same steps, whose looks change none of this one's."""
+        twin = LiveRun(self.kept, self.describe, self.effort)
+        twin.seen = self.seen
+        return twin
+
+    def reports(self, request: Request) -> dict[str, Report]:
+        last = self._last if self._last and self._last.options == request.options else None
+        if not (last and self._is_current(last, request)):
+            log = self.log() if len(self.kept) or not self.kept.limit else None
+            if isinstance(looked := self._look(log, request, last), str):
+                return dict.fromkeys(request.targets, self.unknown(looked, request, log))
+            self._last = last = looked
+        key = request.level, request.anytime
+        if key not in last.reports:
+            last.reports[key] = last.results.reports(self._confidence(request, last.seen))
+        return dict(zip(request.targets, last.reports[key], strict=True))
+
+    def unknown(self, reason: str, request: Request, log: Transitions | None = None) -> Report:
+        """The report of a look that has no answer yet."""
+        return unknown_report(
+            reason, log, request.options.gamma, self._confidence(request, self.seen)
         )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}  # A copy trains afresh, and needs no JAX to be read.
 
-    def _answers(
-        self, log: Transitions, seen: int, policies: list[Any], behavior: Any, question: Question
-    ) -> Answers:
-        last = self._last if self._last and self._last.question == question else None
-        if last and last.fingerprints and seen - last.seen <= _LITTLE_NEWS * len(log):
-            now = _fingerprints(last.answers.data, policies)
-            if len(now) == len(last.fingerprints) and all(
-                map(np.array_equal, now, last.fingerprints)
-            ):
-                return last.answers
-        carried = dict(last.carried) if last else {}
-        settings = Settings(
-            question.gamma, question.features, 0, question.encoder, self._effort, carried
+    def _confidence(self, request: Request, seen: int) -> Confidence:
+        is_sliding = seen > len(self.kept) + self.kept.refused
+        keep = len(self.kept) if is_sliding else math.inf
+        return Confidence(request.level, seen if request.anytime else None, keep)
+
+    def _is_current(self, last: _LastLook, request: Request) -> bool:
+        data = last.results.data
+        if self.seen - last.seen > _LITTLE_NEWS * data.steps:
+            return False
+        now = _fingerprints(data, request)
+        return len(now) == len(last.fingerprints) and all(
+            map(np.array_equal, now, last.fingerprints)
         )
-        if any(
-            Actor("target", each, *_spaces(log)).has_memory
-            for each in (*policies, behavior)
-            if each is not None
-        ):
+
+    def _look(
+        self, log: Transitions | None, request: Request, last: _LastLook | None
+    ) -> _LastLook | str:
+        """A new look, or the reason why there is none."""
+        has_ended = log is not None and bool((log.terminated | log.truncated).any())
+        if log is None or (not has_ended and (log.time_limit or request.options.horizon)):
+            return _NO_END
+        if len(log) < LEAST_STEPS:
+            return (
+                f"{len(log)} steps are too few to say anything. Take more."
+                if has_ended
+                else _NO_END
+            )
+        policies, behavior = list(request.targets.values()), request.behavior
+        log.rho = None  # It is of the target as it was.
+        if any(_actor(each, log).has_memory for each in (*policies, behavior) if each is not None):
             log = _from_resets(log)
-        is_counted = last is not None and last.answers.evaluations[0].method == "tabular"
-        if not _is_steady(log, behavior):
-            behavior = None
-        study = Study(
-            settled(log),
-            behavior,
+        warm_start = dict(last.warm_start) if last else {}
+        evaluation = Evaluation(
+            repaired(log, is_live=True) if has_doubtful_ends(log) else log,
             policies,
-            question.method,
-            settings,
-            0,
-            question.horizon,
-            True,
-            seen - len(log),
+            behavior,
+            request.options._replace(effort=self.effort),
+            trusts_log=True,
+            first_serial=self.seen - len(log),
+            warm_start=warm_start,
         )
-        if last and seen - last.checked_at < _RECHECK * len(log):
-            (answers, lags), checked_at, drifted = (
-                study.answers(last.lags),
-                last.checked_at,
-                last.drift,
-            )
-        else:
-            answers, lags = study.answers(
-                last.lags if last and last.lags and not is_counted else None
-            )
-            checked_at, drifted = seen, drift(answers.data, answers.prediction_errors)
-        answers = answers.warned(drifted)
-        # Only networks are slow enough to be worth the risk of a stale answer.
-        fingerprints = _fingerprints(answers.data, policies) if carried else []
-        self._last = _LastLook(
-            question, seen, answers, fingerprints, carried, checked_at, lags, drifted
+        try:
+            if last and self.seen - last.checked_at < _RECHECK * len(log):
+                results = evaluation.results(last.results.lags)
+                checked_at, drifted = last.checked_at, last.drift
+            else:
+                # A network that has learned with earlier steps in its state keeps them.
+                results = evaluation.results(
+                    last.results.lags or None if last and last.warm_start else None
+                )
+                checked_at, drifted = self.seen, drift(results.data, results.prediction_errors)
+        except NoMethodError as error:
+            return f"{error} Look again after more steps." if has_ended else _NO_END
+        results = _with_returns(results.warned(drifted))
+        prints = _fingerprints(results.data, request)
+        return _LastLook(
+            request.options, self.seen, results, prints, warm_start, checked_at, drifted, {}
         )
-        return answers
 
 
-def _spaces(log: Transitions) -> tuple[Any, Any]:
-    return log.observation_space, log.action_space
+def _actor(policy: Any, log: Transitions) -> Actor:
+    assert log.action_space is not None
+    return Actor("target", policy, log.observation_space, log.action_space)
 
 
-def _fingerprints(data: PreparedLog, policies: list[Any]) -> list[Array]:
-    """What each policy does on some of the steps."""
+def _fingerprints(data: PreparedLog, request: Request) -> list[Array]:
+    """What each policy does in every state, or else on some of the steps."""
     found = []
-    for policy in policies:
-        actor = Actor("target", policy, *_spaces(data.log))
+    points: Any = slice(None, None, 1 + data.steps // _PROBED)
+    if data.states is not None and len(data.state_examples) <= _MOST_STATES:
+        points = data.state_examples
+    for policy in (*request.targets.values(), *[request.behavior] * (request.behavior is not None)):
+        actor = _actor(policy, data.log)
         if actor.has_memory:
             found.append(logged_ratios(data.log[:_PROBED], policy, None)[0])
         else:
-            points = slice(None, None, 1 + data.steps // _PROBED)
             found.append(actor.fingerprint(data.observed(points), data.contexts(points, actor)))
     return found
-
-
-def _is_steady(log: Transitions, behavior: Any) -> bool:
-    """Whether the behavior as it is now would have made the log, so that it can be simulated."""
-    if behavior is None or log.behavior_prob is None:
-        return False
-    has_memory = Actor("behavior", behavior, *_spaces(log)).has_memory
-    some = log[:_PROBED] if has_memory else log[:: 1 + len(log) // _PROBED]
-    try:
-        return np.allclose(
-            logged_ratios(some, behavior, behavior)[1], np.asarray(some.behavior_prob), 1e-3
-        )
-    except SupportError:
-        return False
 
 
 def _from_resets(log: Transitions) -> Transitions:
@@ -203,26 +222,25 @@ def _from_resets(log: Transitions) -> Transitions:
     return log[is_kept] if is_kept.any() and not is_kept.all() else log
 
 
-def _with_returns(answers: Answers) -> Answers:
+def _with_returns(results: Results) -> Results:
     """Where no episode has ended, the returns are shown as unknown beside the average reward."""
-    data = answers.data
+    data = results.data
     if data.episodes:
-        return answers
-    unknown = dict.fromkeys(
-        QUANTITIES[:2], Measurement(math.nan, data.by_block(np.zeros(data.steps)), bias=math.inf)
-    )
-    evaluations = []
-    for method, result, _ in answers.evaluations:
-        widened = dataclasses.replace(
-            result, quantities=unknown | result.quantities, behavior=unknown | result.behavior
+        return results
+    blank = Measurement(math.nan, data.by_block(np.zeros(data.steps)), bias=math.inf)
+    unknown, is_early = dict.fromkeys(QUANTITIES[:2], blank), data.steps < _STILL_WAITING
+    note = () if is_early else ("No episode has ended, so only the average reward is known.",)
+    widened = [
+        each.changed(
+            quantities=unknown | each.quantities,
+            behavior=unknown | each.behavior,
+            parts={name: unknown | own for name, own in each.parts.items()},
+            notes=each.notes + note,
         )
-        if data.steps >= _STILL_WAITING:
-            widened = dataclasses.replace(
-                widened, note="No episode has ended, so only the average reward is known."
-            )
-        evaluations.append(Evaluation(method, widened, {next(iter(method.split("+"))): widened}))
-    early = Finding("too_early", _NO_END, QUANTITIES[:2]) if data.steps < _STILL_WAITING else None
-    return answers._replace(evaluations=evaluations).warned(early)
+        for each in results.results
+    ]
+    early = Finding("too_early", _NO_END, QUANTITIES[:2]) if is_early else None
+    return results._replace(results=widened).warned(early)
 
 
 def is_quick_to_estimate(env: gym.Env[Any, Any]) -> bool:

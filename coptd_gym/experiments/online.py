@@ -13,7 +13,8 @@ from coptd_gym._core.observations import any_example, restore_all, snapshot
 from coptd_gym._core.storage import json_number
 from coptd_gym.agents.reading import read_many, read_or_inf
 from coptd_gym.envs.inspection import Env
-from coptd_gym.evaluation.live import LiveEvaluation, Question, is_quick_to_estimate
+from coptd_gym.evaluation.live import LiveRun, Request, is_quick_to_estimate
+from coptd_gym.evaluation.methods.interface import Options
 from coptd_gym.experiments import scoring
 from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.scoring import (
@@ -26,11 +27,10 @@ from coptd_gym.experiments.scoring import (
 )
 from coptd_gym.logs.collecting import collect_in_parts
 from coptd_gym.logs.kept import KeptSteps, described
+from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.ratios import pair_up
-from coptd_gym.reports.intervals import Confidence
-from coptd_gym.reports.readings import Reading
-from coptd_gym.reports.report import Report
+from coptd_gym.reports.report import Reading, Report
 
 _FORMAT_VERSION = 1
 _READINGS = 40
@@ -114,22 +114,17 @@ class _Looks:
         )
         self.readings: list[Reading] = []
         self.report: Report | None = None
-        self._kept = KeptSteps(
-            _KEPT_STEPS if is_quick else None, any_example(env.observation_space)
-        )
-        self._live, self._about, self._announce = LiveEvaluation(), described(env), announce
-        self._policies = {"target": problem.policy("target")}, problem.policy("behavior")
-        self._question = Question(problem.gamma)
+        kept = KeptSteps(_KEPT_STEPS if is_quick else None, any_example(env.observation_space))
+        self._run, self._announce = LiveRun(kept, described(env).copy), announce
+        targets, options = {"target": problem.policy("target")}, Options(problem.gamma)
+        self._request = Request(targets, problem.policy("behavior"), options)
 
     def add(self, steps: Transitions, done: int) -> None:
-        self._kept.add_log(steps)
+        self._run.add_columns(columns_of(steps), done)
         if done not in self.marks:
             return
-        log, confidence = self._kept.log(**self._about), Confidence.checked(0.95)
         try:
-            self.report = self._live.reports(
-                log, done, *self._policies, self._question, confidence
-            )["target"]
+            self.report = self._run.reports(self._request)["target"]
         except ValueError as error:  # The agents' results stand without it.
             warnings.warn(f"There is no live estimate. {error}", stacklevel=1)
             self.report = None

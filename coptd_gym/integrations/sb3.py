@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from coptd_gym._core import checks
-from coptd_gym.evaluation.live import LiveEvaluation, Question
-from coptd_gym.evaluation.studies import METHOD_NAMES, MethodName, check_targets
+from coptd_gym.evaluation.live import LiveRun, Request
+from coptd_gym.evaluation.offline import MethodName, check_targets
+from coptd_gym.evaluation.pipeline import METHOD_NAMES, checked_options
 from coptd_gym.features.base import Features
 from coptd_gym.integrations.training_steps import TrainingSteps
 from coptd_gym.logs.kept import KeptSteps
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.kinds.sb3 import SB3Policy
 from coptd_gym.policies.ratios import pair_up
-from coptd_gym.reports.intervals import USUAL
 from coptd_gym.reports.report import Report
 
 if TYPE_CHECKING:
@@ -80,8 +80,8 @@ class OffPolicyEvaluationCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self._steps = steps = TrainingSteps(self.model, self._steps)
         if not steps.is_same_task:
-            self._kept, self._seen = KeptSteps(self._window, steps.obs[0]), 0
-            self._live = LiveEvaluation(_EFFORT)
+            self._run = LiveRun(KeptSteps(self._window, steps.obs[0]), dict, _EFFORT)
+        self._run.describe = steps.described
         self._targets = self._given or {"greedy": SB3Policy(self.model, greedy=True)}
         for name, target in self._targets.items():
             pair = pair_up(None, target, steps.observation_space, steps.action_space)
@@ -95,9 +95,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
     def _on_step(self) -> bool:
         assert self._steps is not None
         rows = self._steps.take(self.locals)
-        for row in rows:
-            self._kept.add(row)
-        self._seen += len(rows)
+        self._run.add_rows(rows)
         self._new_steps += len(rows)
         if self._new_steps >= self._every:
             self._evaluate()
@@ -113,9 +111,8 @@ class OffPolicyEvaluationCallback(BaseCallback):
         self._new_steps = 0
         gamma = self.model.gamma if self._gamma is None else self._gamma  # type: ignore[attr-defined]
         try:
-            log = self._kept.log(**self._steps.described())
-            question = Question(gamma, method=self._method, features=self._features)
-            self.reports = self._live.reports(log, self._seen, self._targets, None, question, USUAL)
+            options = checked_options(gamma, self._method, self._features)
+            self.reports = self._run.reports(Request(self._targets, None, options))
         except ValueError as error:  # a failed evaluation must not cost the training run
             warnings.warn(
                 f"Off-policy evaluation failed at step {self.num_timesteps:,}: {error}",

@@ -10,7 +10,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.observations import as_rows, restore, snapshot
 from coptd_gym._core.tensors import plain
 from coptd_gym.envs.inspection import declared_limit, drift_warnings
-from coptd_gym.logs.kept import Row
+from coptd_gym.logs.kept import UNKNOWN_TIME, AnyRow
 from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.continuous import INSIDE
 from coptd_gym.policies.kinds.discrete import Uniform
@@ -106,10 +106,11 @@ class TrainingSteps:
             and _equal(before.obs, self.obs)
         )
         # `learn` resets the environments when it counts from 0. Else this is mid-episode, or a gap.
-        self.first: Array = (
-            before.first
+        is_reset = self.is_same_task or model.num_timesteps == 0
+        self.time: Array = (
+            before.time
             if before and goes_on
-            else np.full(self._env.num_envs, self.is_same_task or model.num_timesteps == 0)
+            else np.full(self._env.num_envs, 0 if is_reset else UNKNOWN_TIME)
         )
         self.infos: list[Any] = (
             before.infos if before and goes_on else list(self._env.unwrapped.reset_infos)
@@ -122,7 +123,7 @@ class TrainingSteps:
             return False
         return self._behavior is not None or not self._is_continuous
 
-    def take(self, step: dict[str, Any]) -> list[Row]:
+    def take(self, step: dict[str, Any]) -> list[AnyRow]:
         """`step` holds the learner's local variables, just after the environments stepped."""
         count = self._env.num_envs
         obs, self.obs = self.obs, self._raw.latest(step["new_obs"])
@@ -139,7 +140,7 @@ class TrainingSteps:
                 infos[i][MASK] = np.array(masks[i])
                 if not step["dones"][i]:
                     next_infos[i][MASK] = np.array(following)
-        probs, rows = self._probabilities(step, infos, actions), list[Row]()
+        probs, rows = self._probabilities(step, infos, actions), list[AnyRow]()
         for i, (done, info) in enumerate(zip(step["dones"], step["infos"], strict=True)):
             cut = bool(done and info.get("TimeLimit.truncated", False))
             after = self._raw.final(info["terminal_observation"]) if done else self.obs[i]
@@ -150,15 +151,16 @@ class TrainingSteps:
                     actions[i],
                     *outcome,
                     np.nan,
-                    self.first[i],
+                    not self.time[i],
                     i,
                     probs[i],
                     infos[i],
                     next_infos[i],
+                    int(self.time[i]),
                 )
             )
             self.infos[i] = self._env.unwrapped.reset_infos[i] if done else info
-        self.first = np.array(step["dones"], bool)
+        self.time = np.where(step["dones"], 0, self.time + 1)
         return rows
 
     def described(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from coptd_gym._core.observations import restore_all
 from coptd_gym.features.aggregation import kmeans, spacing
 from coptd_gym.features.base import Features, safe_encode
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.policies.logged import in_parts
+from coptd_gym.policies.actors import in_parts
 
 _SAMPLE = 8000
 

@@ -14,7 +14,7 @@ from coptd_gym._core.compiled import helper, kernel
 from coptd_gym._core.observations import any_example, snapshot
 from coptd_gym.envs.inspection import Env, declared_limit, follows_table, make_env, outcomes_of
 from coptd_gym.envs.outcomes import Outcomes, start_distribution
-from coptd_gym.logs.kept import Row, bytes_per_step, described, spaces_of, stacked
+from coptd_gym.logs.kept import AnyRow, bytes_per_step, described, spaces_of, stacked
 from coptd_gym.logs.transitions import Transitions, joined
 from coptd_gym.logs.vector_run import VectorRun
 from coptd_gym.policies.contexts import MASK, Context, info_reader
@@ -88,30 +88,31 @@ def collect_in_parts(
     pool: dict[bytes, bytes] = {}
     at_once, about = max(64, min(_STEPS_AT_ONCE, _BYTES_AT_ONCE // size)), described(env)
     for done in range(0, steps, at_once):
-        part = stacked(itertools.islice(rows, min(at_once, steps - done)), pool=pool, **about)
+        part = stacked(itertools.islice(rows, min(at_once, steps - done)), pool, **about)
         if isinstance(env, VectorEnv):
             part.notes += run.warnings
             part.warnings += run.warnings
         yield part
 
 
-def _steps(env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...]) -> Iterator[Row]:
+def _steps(env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...]) -> Iterator[AnyRow]:
     read = info_reader(env, (MASK, *keys))
     for episode in itertools.count():
         obs, info = env.reset(seed=None if episode else seed)
         obs, context = snapshot(obs), Context(read(info))
-        first, terminated, truncated = True, False, False
+        time, terminated, truncated = 0, False, False
         while not (terminated or truncated):
             action, given, prob, _, rho = pair.one(obs, context, None, None)
             after, reward, terminated, truncated, info = env.step(given)
             after, reward = snapshot(after), checks.one_number("reward", reward)
             following = context.following({} if terminated else read(info))
             infos = context.info, following.info
-            yield obs, action, reward, after, terminated, truncated, rho, first, 0, prob, *infos
-            obs, context, first = after, following, False
+            flags = terminated, truncated, rho, not time, 0
+            yield obs, action, reward, after, *flags, prob, *infos, time
+            obs, context, time = after, following, time + 1
 
 
-def _vector_steps(run: VectorRun, seed: int | None) -> Iterator[Row]:
+def _vector_steps(run: VectorRun, seed: int | None) -> Iterator[AnyRow]:
     run.reset(seed, None)
     while True:
         yield from run.step(None, None).rows

@@ -4,61 +4,86 @@ import collections
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 
 from coptd_gym._core import checks
+from coptd_gym._core.columns import cleaned, jumps, structure_of
+from coptd_gym._core.errors import Remark
 from coptd_gym._core.frames import Frames, Part, is_rich, leaves
-from coptd_gym._core.observations import Space, as_array, in_order_of, restore_all
+from coptd_gym._core.observations import Space, in_order_of, restore_all
 from coptd_gym.envs.inspection import Env, declared_limit, drift_warnings
-from coptd_gym.logs.transitions import Transition, Transitions, joined
+from coptd_gym.logs.episodes.limits import time_limit_from
+from coptd_gym.logs.runs import stream_order
+from coptd_gym.logs.transitions import Transition, Transitions
 
-# The fields of a Transition, then the behavior's probability, and the infos before and after.
-Row = tuple[Any, ...]
-DEFAULT_KEEP = 200_000
+
+class Row(NamedTuple):
+    """The layout of one step as it comes. Fast loops make a plain tuple of these fields."""
+
+    obs: Any
+    action: Any
+    reward: Any
+    next_obs: Any
+    terminated: Any
+    truncated: Any
+    rho: float
+    first: Any  # Whether it follows a reset or a gap.
+    stream: int
+    behavior_prob: float
+    info: Any  # These are the entries that policies read, before the step and after it.
+    next_info: Any
+    time: int  # This counts the steps since the reset. It is −1 where the source does not know.
+
+
+AnyRow = tuple[Any, ...]
+ColumnDict = dict[str, Any]
+UNKNOWN_TIME = 2**40  # The time counts on from here in an episode whose reset was not seen.
+DEFAULT_KEEP = 200_000  # Networks have no time to learn from more at one look.
+_LEAST_KEPT = 1000  # However large the observations, fewer steps would be of no use.
 _MOST_BYTES = 2**30
-_RICH_ROWS_AT_ONCE = 256
-_LEAST_KEPT = 1000
+_RICH_ROWS_AT_ONCE = 256  # Images wait in full size until this many are stored together.
+_CUTS_REMEMBERED = 1000
+_LEAST_CUTS = 3  # Fewer resets in mid-episode may be accidents, and show no step limit.
+_MOST_PARTS = 64  # Steps that come singly would otherwise make a long list.
 
 
-def stacked(
-    rows: Iterable[Row],
-    with_rho: bool = False,
-    pool: dict[bytes, bytes] | None = None,
-    **about: Any,
-) -> Transitions:
-    """`about` holds the log's spaces and its other keywords. `pool` holds frames to share."""
-    *fields, probs, info, next_info = map(list, zip(*rows, strict=True))
-    columns: dict[str, Any] = dict(zip(Transition._fields, fields, strict=True))
+def columns_from(rows: Iterable[AnyRow], pool: dict[bytes, bytes]) -> ColumnDict:
+    """The keywords of `Transitions` for these rows, and their `time`. `pool` shares frames."""
+    columns: ColumnDict = dict(zip(Row._fields, map(list, zip(*rows, strict=True)), strict=True))
     if set(map(type, columns["reward"])) - {float, int, np.float64, np.float32}:
         columns["reward"] = [checks.one_number("reward", each) for each in columns["reward"]]
-    if not (with_rho and np.isfinite(columns["rho"]).all()):
+    if not np.isfinite(columns["rho"]).all():
         del columns["rho"]
     # A density in very many dimensions may round to 0, and a deterministic policy has none.
-    if 0 < (known := np.array(probs, float)).min() <= known.max() < np.inf:
+    if 0 < (known := np.array(columns.pop("behavior_prob"), float)).min() <= known.max() < np.inf:
         columns["behavior_prob"] = known
+    info, next_info = columns.pop("info"), columns.pop("next_info")
     if keys := [key for key in info[0] or () if all(each and key in each for each in info)]:
+        pairs = list(zip(info, next_info, strict=True))
         columns["info"] = {key: [each[key] for each in info] for key in keys}
         columns["next_info"] = {
-            key: [
-                (after or {}).get(key, each[key])
-                for each, after in zip(info, next_info, strict=True)
-            ]
-            for key in keys
+            key: [(after or {}).get(key, each[key]) for each, after in pairs] for key in keys
         }
-    if about.get("observation_space") is not None:
-        about["observation_space"] = in_order_of(about["observation_space"], columns["obs"][0])
-    if pool is not None and is_rich(columns["obs"][0]):
+    if is_rich(columns["obs"][0]):
         columns["obs"] = Frames.of(columns["obs"], pool)
         columns["next_obs"] = Frames.of(columns["next_obs"], pool, columns["obs"])
-    return Transitions(**columns, **about)
+    return columns
 
 
-def step_of(row: Row) -> Transition:
-    step = Transition(*row[:-2])
-    step.infos = row[-2:]
+def stacked(rows: Iterable[AnyRow], pool: dict[bytes, bytes], **about: Any) -> Transitions:
+    """A log without `rho`. `about` holds its spaces and its other keywords."""
+    columns = columns_from(rows := list(rows), pool)
+    del columns["time"]
+    about["observation_space"] = in_order_of(about["observation_space"], rows[0][0])
+    return Transitions(**columns | {"rho": None}, **about)
+
+
+def step_of(row: AnyRow) -> Transition:
+    step = Transition(*row[:10])
+    step.infos = row[10:12]
     return step
 
 
@@ -95,7 +120,7 @@ def bytes_per_step(obs: Any) -> int:
 
 
 class KeptSteps:
-    """The latest steps of a run.
+    """The latest steps of a run, and the lengths at which its episodes were cut.
 
     Adding a step only appends a tuple. Arrays are made when a log is asked for, except that images
     are stored in small batches as they come, so that each frame is held once.
@@ -103,92 +128,221 @@ class KeptSteps:
     Attributes:
         limit: How many steps are kept.
         add: Takes one `Row`.
-        refused: How many steps were left out because they were not finite.
+        stored: How many steps have been turned into arrays, including those that are gone.
+        refused: How many steps were left out because they were not finite or of another shape.
+        cuts: The lengths of episodes that the environment truncated.
+        early_resets: The lengths of episodes that the user's loop reset before they had ended.
     """
 
     def __init__(self, keep: int | None, example: Any) -> None:
-        """Without `keep`, the limit follows from the size of the `example` observation."""
-        size = bytes_per_step(example)
+        """Without `keep`, the limit follows from the size of the observations."""
+        size, self._is_rich = bytes_per_step(example), is_rich(example)
+        self._most_bytes = _MOST_BYTES if keep is None else math.inf
         if keep is None:
             self.limit = max(_LEAST_KEPT, min(DEFAULT_KEEP, _MOST_BYTES // size))
         else:
             self.limit = checks.integer("keep", keep, 0)
-            if is_rich(example):
-                checks.fits_in_memory(
-                    f"keep={self.limit:,}", self.limit * size, "Keep fewer steps."
-                )
-        self._rows: collections.deque[Row] = collections.deque(maxlen=self.limit)
-        self._is_rich = is_rich(example)
-        self._parts: list[Transitions] = []
+            if self._is_rich:
+                checks.fits_in_memory(f"keep={keep:,}", self.limit * size, "Keep fewer steps.")
+        self._rows: collections.deque[AnyRow] = collections.deque(maxlen=self.limit)
+        self._parts: list[
+            tuple[ColumnDict, int]
+        ] = []  # Each comes with the bytes of its new frames.
         self._pool: dict[bytes, bytes] = {}
-        self._after_gap: set[int] = set()
-        self.refused = 0
+        self._spaces: dict[str, Any] = {}  # These rebuild tuples and dicts, in their own order.
+        self.stored = self.refused = 0
+        self.cuts: collections.deque[int] = collections.deque(maxlen=_CUTS_REMEMBERED)
+        self.early_resets = self.cuts.copy()
 
     @property
-    def add(self) -> Callable[[Row], None]:
+    def add(self) -> Callable[[AnyRow], None]:
         return self._add_rich if self._is_rich else self._rows.append
 
     def __len__(self) -> int:
-        return min(self.limit, len(self._rows) + sum(map(len, self._parts)))
+        return min(self.limit, len(self._rows) + sum(_count(each) for each, _ in self._parts))
 
-    def add_log(self, log: Transitions) -> None:
+    def note_end(self, length: int, terminated: Any, truncated: Any) -> None:
+        """Record how an episode stopped. With neither flag, the user's loop reset it."""
+        if 0 < length < UNKNOWN_TIME and not terminated:
+            (self.cuts if truncated else self.early_resets).append(length)
+
+    def add_columns(self, columns: ColumnDict) -> None:
+        """Keep a copy of steps that have been checked."""
         self._store()
-        self._append(log)
+        latest = np.arange(max(0, _count(columns) - self.limit), _count(columns))
+        self._append({name: each[latest] for name, each in columns.items()})
+
+    def columns(self, since: int = 0) -> ColumnDict:
+        """The kept steps, or those of them that came after `stored` was `since`."""
+        self._store()
+        wanted = min(self.stored - since, self.limit)
+        if not (wanted and self._parts):
+            return {}
+        parts, count = [], 0
+        for part, _ in reversed(self._parts):
+            if count < wanted:
+                parts, count = [part, *parts], count + _count(part)
+        return {name: each[-wanted:] for name, each in _joined(parts).items()}
 
     def log(self, **about: Any) -> Transitions:
         """`about` holds the log's spaces and its other keywords."""
-        self._store()
-        if not self._parts:
+        if not (columns := self.columns()):
             raise ValueError("No kept step is usable, since each holds NaN or infinity.")
-        whole = joined(self._parts)
-        self._parts = [whole[len(whole) - self.limit :] if len(whole) > self.limit else whole]
-        log = copy.copy(self._parts[0])
-        if about.get("observation_space") is not None and log.observation_space is not None:
-            first = restore_all(log.observation_space, log.obs[:1])[0]
+        about = self._spaces | {name: each for name, each in about.items() if each is not None}
+        if own := self._spaces.get("observation_space"):
+            first = restore_all(own, columns["obs"][:1])[0]
             about["observation_space"] = in_order_of(about["observation_space"], first)
-        vars(log).update(about)
-        return log
+        if "time" not in columns:
+            return Transitions(**columns, **about)
+        cuts = np.array([*self.cuts, *self.early_resets] if self._has_own_limit else self.cuts, int)
+        longest = (columns["time"] % UNKNOWN_TIME).max() + 1
+        limit, notes, warnings = time_limit_from(
+            cuts, int(cuts.max(initial=longest)), about.get("time_limit")
+        )
+        if len(cuts) and not (columns["time"] == 0).any():
+            warnings.append(Remark(_NO_STARTS, "no_starts"))
+        about |= {
+            "time_limit": limit,
+            "notes": [*about.get("notes", ()), *notes],
+            "warnings": [*about.get("warnings", ()), *warnings],
+        }
+        return Transitions(**_with_breaks(columns, limit is not None), **about)
 
-    def _add_rich(self, row: Row) -> None:
+    def without_steps(self) -> "KeptSteps":
+        """An empty store with this one's limits and its record of the run."""
+        empty = copy.copy(self)
+        vars(empty).update(_rows=collections.deque(), _parts=[], _pool={}, stored=0)
+        empty.cuts, empty.early_resets = self.cuts.copy(), self.early_resets.copy()
+        return empty
+
+    def adopt_record(self, other: "KeptSteps") -> None:
+        """Take over what another store of the same run knows besides its steps."""
+        for name in ("cuts", "early_resets", "refused", "_spaces"):
+            setattr(self, name, getattr(other, name))
+
+    @property
+    def _has_own_limit(self) -> bool:
+        return len(self.early_resets) >= _LEAST_CUTS
+
+    def _add_rich(self, row: AnyRow) -> None:
         self._rows.append(row)
         if len(self._rows) >= min(self.limit, _RICH_ROWS_AT_ONCE):
             self._store()
 
     def _store(self) -> None:
-        rows = list(self._rows)
-        if not rows:
+        """An interruption leaves the rows waiting, to be stored at the next call."""
+        if not (rows := list(self._rows)):
             return
+        pool = dict(self._pool)
         try:
-            part = None if self._after_gap else stacked(rows, True, self._pool)
+            part = self._checked(rows, pool)
         except ValueError:
-            part = None
-        if part is None and (rows := self._usable(rows)):
-            part = stacked(rows, True, self._pool)
-        if part is not None:
-            if isinstance(part.next_obs, Frames):  # The next steps start from these frames.
-                self._pool = {cell: cell for cell in part.next_obs.cells.ravel().tolist()}
+            usable = self._usable(rows)
+            part = self._checked(usable, pool) if usable else {}
+        if part and isinstance(part["next_obs"], Frames):  # The next steps start from these frames.
+            self._pool = {cell: cell for cell in part["next_obs"].cells.ravel().tolist()}
+        if part:
+            if not self._spaces:
+                first = Row(*rows[0])
+                self._spaces = {
+                    "observation_space": structure_of([first.obs]),
+                    "action_space": structure_of([first.action]),
+                }
             self._append(part)
+        self.refused += len(rows) - len(part.get("reward", ()))
         self._rows.clear()
 
-    def _append(self, part: Transitions) -> None:
-        self._parts.append(part)
-        while len(self._parts) > 1 and sum(map(len, self._parts[1:])) >= self.limit:
-            del self._parts[0]
+    def _checked(self, rows: list[AnyRow], pool: dict[bytes, bytes]) -> ColumnDict:
+        columns = columns_from(rows, pool)
+        time = np.array(columns.pop("time"), np.int64)
+        part = cleaned(columns)
+        if self._parts and _form(part["obs"]) != _form(self._parts[-1][0]["obs"]):
+            raise ValueError("The observations have changed their shape.")
+        return part | ({"time": time} if time.min() >= 0 else {})
 
-    def _usable(self, rows: list[Row]) -> list[Row]:
+    def _usable(self, rows: list[AnyRow]) -> list[AnyRow]:
         """One bad step must not cost the others, so it becomes a gap."""
-        shape = self._parts[-1].obs[0].size if self._parts else as_array(rows[0][0]).size
-        usable = []
-        for row in rows:
-            obs, _, reward, after, terminated, *_, stream = row[:9]
-            numbers = [as_array(obs), as_array(obs if terminated else after)]
-            if (
-                all(each.size == shape and np.isfinite(each).all() for each in numbers)
-                and np.isfinite(reward).all()
-            ):
-                usable.append((*row[:7], True, *row[8:]) if stream in self._after_gap else row)
-                self._after_gap.discard(stream)
-            else:
-                self.refused += 1
-                self._after_gap.add(stream)
-        return usable
+        forms = [_form_of_step(Row(*row)) for row in rows]
+        counts = collections.Counter(filter(None, forms))
+        if not counts:
+            return []
+        usual = _form(self._parts[-1][0]["obs"]) if self._parts else counts.most_common(1)[0][0]
+        return [row for row, form in zip(rows, forms, strict=True) if form == usual]
+
+    def _append(self, part: ColumnDict) -> None:
+        size = part["next_obs"].nbytes if isinstance(part["next_obs"], Frames) else 0
+        parts = [*self._parts, (part, size)]
+        later = sum(_count(each) for each, _ in parts[1:])
+        while len(parts) > 1 and (
+            later >= self.limit
+            or (later >= _LEAST_KEPT and sum(each for _, each in parts) > self._most_bytes)
+        ):
+            del parts[0]
+            later -= _count(parts[0][0])
+        if len(parts) > _MOST_PARTS and not size:
+            parts[1:] = [(_joined([each for each, _ in parts[1:]]), 0)]
+        self._parts, self.stored = parts, self.stored + _count(part)
+
+
+_NO_STARTS = (
+    "None of the kept steps starts an episode, so the returns from a reset are unknown. Keep at "
+    "least a few whole episodes for each sub-environment."
+)
+
+
+def _count(columns: ColumnDict) -> int:
+    return len(columns["reward"])
+
+
+def _form(obs: Any) -> Any:
+    return obs.parts if isinstance(obs, Frames) else math.prod(obs.shape[1:])
+
+
+def _form_of_step(row: Row) -> Any:
+    """The shapes and types of its observations, or None if the step cannot be kept at all."""
+    try:
+        columns = columns_from([row], {})
+        del columns["time"]
+        forms = {_form(each) for each in map(cleaned(columns).get, ("obs", "next_obs"))}
+    except ValueError:
+        return None
+    return forms.pop() if len(forms) == 1 else None
+
+
+def _joined(parts: list[ColumnDict]) -> ColumnDict:
+    """Only the columns that all parts have are kept."""
+    if len(parts) == 1:
+        return parts[0]
+    shared = [name for name in parts[0] if all(name in each for each in parts)]
+    shapes = {name: (-1, *parts[0][name].shape[1:]) for name in shared}
+    return {
+        name: np.concatenate(
+            [
+                each[name] if isinstance(each[name], Frames) else each[name].reshape(shapes[name])
+                for each in parts
+            ]
+        )
+        for name in shared
+    }
+
+
+def _with_breaks(columns: ColumnDict, has_limit: bool) -> ColumnDict:
+    """The flags that tell resets from gaps, from each step's time.
+
+    A step that a reset follows counts as truncated, unless the task has no episodes at all.
+    """
+    columns = dict(columns)
+    time, order = columns.pop("time"), stream_order(columns["stream"])
+    rows: Any = slice(None) if order is None else order
+    time, ended = time[rows], (columns["terminated"] | columns["truncated"])[rows][:-1]
+    follows, is_reset = np.diff(columns["stream"][rows]) == 0, time[1:] == 0
+    is_broken = (np.diff(time) != 1) | jumps(columns["obs"][rows], columns["next_obs"][rows])
+    is_gap = follows & ~is_reset & (is_broken | ended)
+    first, is_cut, is_kept = np.zeros((3, len(time)), bool)
+    first[rows] = starts = (time == 0) | np.append(False, is_gap)
+    is_cut[rows] = np.append(follows & is_reset & ~ended & (has_limit or ended.any()), False)
+    columns |= {"first": first, "truncated": columns["truncated"] | is_cut}
+    # In a log, whatever follows an end counts as a reset, so an episode that lost its start goes.
+    run = np.cumsum(starts | np.append(False, ~follows))
+    is_kept[rows] = ~np.isin(run, run[1:][is_gap & ended])
+    return columns if is_kept.all() else {name: each[is_kept] for name, each in columns.items()}

@@ -97,6 +97,11 @@ class PreparedLog:
         return one_of_each(np.asarray(self.states))
 
     @property
+    def is_episodic(self) -> bool:
+        """Whether episodes end by a rule, so that their returns can be compared."""
+        return bool(self.episodes and (self.time_limit or self.log.terminated.any()))
+
+    @property
     def is_single_decisions(self) -> bool:
         return bool(self.log.terminated.all())
 

@@ -12,9 +12,8 @@ from coptd_gym._core.observations import as_array, restore_all
 from coptd_gym._core.tensors import plain
 from coptd_gym.logs.runs import Runs
 from coptd_gym.policies.actions import ActionIndex, is_countable
-from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.actors import Actor, PerRow, action_space_of, in_parts
 from coptd_gym.policies.contexts import Context, contexts_from
-from coptd_gym.policies.logged import PerRow, action_space_of, in_parts
 from coptd_gym.policies.ratios import pair_up, required_target
 
 

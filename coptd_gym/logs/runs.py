@@ -59,7 +59,7 @@ class Runs:
         self.lasts = np.append(self.firsts[1:], len(self.start)) - 1
         self.lengths = self.lasts - self.firsts + 1
         # Where resets are flagged, a stream that opens without the flag was cut from a longer one.
-        flags_resets = bool((steps.first & self.after_end).any())
+        flags_resets = bool((steps.first & (self.after_end | self.new_stream)).any())
         opens = self.new_stream & (steps.first | (not flags_resets))
         self.from_reset = (self.after_end | opens)[self.firsts]
 

@@ -9,39 +9,78 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import check_masks
+from coptd_gym._core.errors import SupportError
 from coptd_gym._core.observations import Space
 from coptd_gym.logs.bases import GaussianBasis
 from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.transitions import Transitions
-from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.actors import Actor, PerRow, in_parts
 from coptd_gym.policies.choices import check_support
 from coptd_gym.policies.contexts import MASK
-from coptd_gym.policies.logged import PerRow, in_parts
 from coptd_gym.policies.ratios import NoRatioError, checked_taken
 
-_LEAST_SHARE = 0.03  # of a uniform probability, where the behavior is estimated
-_PROBES = 6
-_MAX_ESTIMATED = 128  # actions
-_MAX_LISTED = 2**25  # probabilities of every action at every point
+_LEAST_SHARE = 0.03  # An estimated probability is at least this share of a uniform one.
+_PROBES = 6  # A policy is asked twice about this many steps, to see whether it has a hidden memory.
+_COMPARED = 1000  # Densities are slow, so a behavior's are held against this many logged ones.
+_SAME_PROBABILITY = 1e-2  # Logged probabilities are often rounded to about this relative error.
+_MAX_ESTIMATED = 128  # With more actions, their frequencies cannot be smoothed reliably.
+_MAX_LISTED = 2**25  # At most this many probabilities are held, which is 256 MiB.
 
 
 class Behavior:
     """What is known of the policy that made the log.
 
+    A given `policy` overrides the log's probabilities, unless it agrees with them in some episodes
+    only, or `trusts_log` is set. The log then mixes behaviors, and the policy did not make it all.
+
     Attributes:
-        actor: The policy itself, if it is known. Without `policy` it serves only to be simulated.
+        policy: The policy from which the logged actions' probabilities come, if there is one.
+        actor: The policy that made the log, if it is known.
         is_estimated: Whether `taken` comes from the log's frequencies.
     """
 
-    def __init__(self, data: PreparedLog, policy: Any, actor: Actor | None) -> None:
+    def __init__(
+        self, data: PreparedLog, policy: Any, actor: Actor | None, trusts_log: bool = False
+    ) -> None:
         self.policy, self._data, self.actor = policy, data, actor
-        self.is_estimated = policy is None and data.log.behavior_prob is None
+        if actor is not None and (trusts_log or data.log.behavior_prob is not None):
+            share = self._share_of_episodes_made()
+            if share < 1 and (trusts_log or share > 0):
+                self.policy = self.actor = None
+            elif trusts_log:
+                self.policy = None
+            if self.policy is None:
+                self.listed = None
+        self.is_estimated = self.policy is None and data.log.behavior_prob is None
 
     @functools.cached_property
     def listed(self) -> "_Listed | None":
-        return (
-            None if self.actor is None or self.policy is None else _Listed(self._data, self.actor)
-        )
+        is_known = self.actor is not None and self._data.actions is not None
+        return _Listed(self._data, self.actor) if is_known and self.actor else None
+
+    def _share_of_episodes_made(self) -> float:
+        """In these, the policy gives each action the probability that was logged."""
+        data, log = self._data, self._data.log
+        if log.behavior_prob is None:
+            return 0.0
+        rows = np.arange(0, data.steps, 1 if self.listed else 1 + data.steps // _COMPARED)
+        try:
+            some = (
+                dataclasses.replace(log[rows], action_space=data.action_space)
+                if not self.listed
+                else log
+            )
+            own = (
+                self.listed.taken
+                if self.listed
+                else logged_ratios(some, self.policy, self.policy)[1]
+            )
+        except SupportError:
+            return 0.0
+        differs = ~np.isclose(own, log.behavior_prob[rows], _SAME_PROBABILITY, 0)
+        episode = np.searchsorted(data.first_steps, rows, "right")
+        return 1 - len(np.unique(episode[differs])) / len(np.unique(episode))
 
     @functools.cached_property
     def taken(self) -> Array | None:

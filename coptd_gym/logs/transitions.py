@@ -22,7 +22,7 @@ from coptd_gym._core.observations import (
     space_to_json,
 )
 from coptd_gym.logs.data_frame import to_frame
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.episodes.settling import repaired
 from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.runs import COLUMNS, columns_of, episode_numbers
 from coptd_gym.policies.kinds.base import PolicyLike
@@ -256,7 +256,7 @@ class Transitions:
             ValueError: If either part would have no episode.
         """
         fraction = checks.number("fraction", fraction, 0, 1, open_low=True, open_high=True)
-        log = settled(self)
+        log = repaired(self)
         episode = episode_numbers(log)
         count = int(episode.max()) + 1
         if not 0 < round(fraction * count) < count:

@@ -13,7 +13,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_member, flattened, restore_all, snapshot
 from coptd_gym.envs.inspection import layers
-from coptd_gym.logs.kept import Row
+from coptd_gym.logs.kept import AnyRow
 from coptd_gym.policies.contexts import MASK, Context
 from coptd_gym.policies.ratios import Decisions, PolicyPair
 
@@ -24,7 +24,7 @@ class VectorStep(NamedTuple):
     outputs: tuple[Any, ...]  # what the environment returned
     decided: Decisions
     is_real: Array  # False where the step only reset a sub-environment
-    rows: list[Row]
+    rows: list[AnyRow]
 
 
 class VectorRun:
@@ -32,6 +32,7 @@ class VectorRun:
 
     Attributes:
         ended: The sub-environments that wait for their reset.
+        time: How many steps each has taken in an episode that is still running.
         warnings: Reasons to doubt that the steps were read as the environment means them.
     """
 
@@ -48,6 +49,7 @@ class VectorRun:
         self.obs: Any = None
         self.contexts = [Context({}) for _ in range(count)]
         self._first, self.ended = np.ones(count, bool), np.zeros(count, bool)
+        self.time = np.zeros(count, np.int64)
 
     def reset(self, seed: Any, options: dict[str, Any] | None) -> tuple[Any, Any]:
         chosen = np.array((options or {}).get("reset_mask", np.ones(len(self.ended))), dtype=bool)
@@ -57,7 +59,7 @@ class VectorRun:
             self.pair.seed(int(seeds[0]))
         self._observe(obs, info, chosen, chosen)
         self._check_wrappers(obs)
-        self._first[chosen], self.ended[chosen] = True, False
+        self._first[chosen], self.ended[chosen], self.time[chosen] = True, False, 0
         return obs, info
 
     def step(self, actions: Any, probs: Any) -> VectorStep:
@@ -85,7 +87,8 @@ class VectorRun:
             )
         if not is_same_step:
             self.ended = ended
-        self._first = ended | ~real
+        self._first, time = ended | ~real, self.time
+        self.time = np.where(self._first, 0, time + 1)
         taken = restore_all(self._env.single_action_space, decided.action)
         plain = (
             np.asarray(each).tolist()
@@ -106,6 +109,7 @@ class VectorRun:
             *plain,
             [each.info for each in contexts],
             next_infos,
+            time.tolist(),
             strict=True,
         )
         return VectorStep(

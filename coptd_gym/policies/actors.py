@@ -1,15 +1,158 @@
-"""One policy on an environment's spaces, asked about whole batches."""
+"""Policies as a log meets them: asked about whole batches, or given only for its rows."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
 
+from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import Space
+from coptd_gym._core.observations import Space, restore_all
 from coptd_gym.policies.actions import ActionIndex, is_countable
-from coptd_gym.policies.choices import Choices, draw
-from coptd_gym.policies.contexts import Contexts
+from coptd_gym.policies.choices import Choices, draw, has_log_prob, normalized
+from coptd_gym.policies.contexts import Contexts, contexts_from
+from coptd_gym.policies.kinds.base import Policy, Probabilities
+from coptd_gym.policies.kinds.continuous import Deterministic
+from coptd_gym.policies.kinds.discrete import Uniform, prepare
+from coptd_gym.policies.kinds.sb3 import adapted
 from coptd_gym.policies.ratios import DensityPair
+
+_ROWS_AT_ONCE = 2**16
+_NUMBERS_AT_ONCE = 2**22
+
+
+class PerRow(Policy):
+    """The target's action probabilities for each row of a log, in the log's order.
+
+    >>> import coptd_gym as cg
+    >>> log = cg.read_log({"obs": [0, 1] * 50, "action": [0, 1, 1, 0] * 25,
+    ...                    "reward": [1, 1, 0, 0] * 25}, terminated=True)
+    >>> rows = [[1, 0], [0, 1]] * 50
+    >>> round(cg.evaluate(log, cg.PerRow(rows)).episode_return.value, 2)
+    1.0
+
+    It cannot act, so it serves `evaluate`, `compare` and `for_target` on that log alone, and not
+    the learned model.
+
+    Args:
+        matrix: Logged steps × actions.
+
+    Raises:
+        ValueError: If a row is not a probability vector.
+    """
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        rows = checks.floats("matrix", matrix)
+        if rows.ndim != 2 or not rows.size:
+            raise ValueError(f"PerRow takes a matrix of steps × actions, got shape {rows.shape}.")
+        self.matrix = normalized("target", rows)
+
+    def bound(self, n_actions: int, first_state: int) -> Probabilities:
+        raise ValueError(
+            "PerRow belongs to the rows of one log, and cannot act elsewhere. Give the policy as a "
+            "function of the observation."
+        )
+
+    def for_log(self, steps: int, actions: ActionIndex | None) -> Array:
+        """Internal. The matrix, once it is known to fit the log."""
+        if actions is None:
+            raise ValueError("PerRow needs discrete actions. Use Gaussian or Deterministic.")
+        if self.matrix.shape != (steps, actions.n):
+            raise ValueError(
+                f"PerRow has shape {self.matrix.shape}, but the log has {steps:,} steps and "
+                f"{actions.n} actions. Give a row for each step that the log kept; log.to_frame() "
+                "lists them."
+            )
+        return np.asarray(self.matrix)
+
+
+class Logged(Protocol):
+    """What policies need of a log."""
+
+    obs: Array
+    action: Array
+    behavior_prob: Array | None
+    observation_space: Space | None
+    action_space: Space | None
+    info: Array | None
+
+    def __len__(self) -> int: ...
+
+
+def action_space_of(log: Logged, policies: list[Any]) -> Space:
+    """The log's own action space, or else the one that its actions and the policies imply."""
+    policies = [adapted(policy) for policy in policies if policy is not None]
+    for policy in policies:
+        _refuse_bare_rows(log, policy)
+    if log.action_space is not None:
+        return log.action_space
+    for policy in policies:
+        if isinstance(space := getattr(policy, "action_space", None), spaces.Space):
+            return space
+    actions = log.action.reshape(len(log), -1)
+    if actions.dtype.kind == "f" and ((actions % 1).any() or any(map(has_log_prob, policies))):
+        return _box_of(log.action)
+    low = np.minimum(actions.min(axis=0), 0).astype(np.int64)
+    high = actions.max(axis=0).astype(np.int64)
+    if actions.shape[1] > 1:
+        return spaces.MultiDiscrete(high - low + 1, start=low)
+    size = next((n for each in policies if (n := _actions_of(each, log, int(high[0]) + 1)) > 1), 0)
+    if size and size == high[0] - actions.min() + 1:  # they may count from 1, or from −1
+        return spaces.Discrete(size, start=int(actions.min()))
+    return (
+        spaces.Discrete(size)
+        if size
+        else spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0]))
+    )
+
+
+def _actions_of(policy: Any, log: Logged, logged: int) -> int:
+    """How many probabilities the policy gives, or 0 if it does not show that."""
+    if isinstance(policy, PerRow):
+        return int(policy.matrix.shape[1])
+    sizeless = isinstance(policy, Uniform) and policy.n_actions is None
+    if sizeless or has_log_prob(policy) or isinstance(policy, Deterministic):
+        return 0
+    source = prepare(policy, logged, 0)
+    if source.is_fixed:
+        return int(source.source.shape[-1])
+    first = restore_all(log.observation_space, log.obs[:2])
+    return int(
+        np.size(
+            source.batch(
+                first, contexts_from(None if log.info is None else log.info[:2], len(first))
+            )[0]
+        )
+    )
+
+
+def _refuse_bare_rows(log: Logged, policy: Any) -> None:
+    is_table = isinstance(policy, np.ndarray | list) and np.ndim(policy[:1]) == 2
+    if not is_table or len(policy) != len(log):
+        return
+    space = log.observation_space
+    states = space.n if isinstance(space, spaces.Discrete) else log.obs.max() + 1
+    if log.obs.size != len(log) or len(policy) != states:
+        raise ValueError(
+            f"The policy has a row for each of the log's {len(log):,} steps, but a bare table is "
+            "read as a row for each state. Pass PerRow(matrix)."
+        )
+
+
+def _box_of(actions: Array) -> Space:
+    """Unbounded, except where actions pile up on their extreme, as clipped ones do."""
+    low, high = (
+        np.where((actions == extreme).sum(axis=0) > 1, extreme, unbounded).astype(actions.dtype)
+        for extreme, unbounded in ((actions.min(axis=0), -np.inf), (actions.max(axis=0), np.inf))
+    )
+    return spaces.Box(low, high, dtype=actions.dtype.type)
+
+
+def in_parts(count: int, width: int = 1) -> list[slice]:
+    """Slices of `count` rows, small enough at `width` numbers a row."""
+    size = min(_ROWS_AT_ONCE, max(1, _NUMBERS_AT_ONCE // width))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 class Actor:

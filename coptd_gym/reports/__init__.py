@@ -1,1 +1,1 @@
-"""Estimates, reports and comparisons, and how their intervals are formed."""
+"""The result objects, and how they are shown. The statistics are in `evaluation`."""

@@ -10,8 +10,7 @@ from coptd_gym._core.tables import Table
 from coptd_gym.pictures.colours import BEHAVIOR
 from coptd_gym.pictures.estimates import Mark, Panel, estimates_figure
 from coptd_gym.pictures.page import Section, page
-from coptd_gym.reports.findings import readable
-from coptd_gym.reports.intervals import Confidence, Estimate, Measurement
+from coptd_gym.reports.estimates import Confidence, Estimate, Uncertain, readable
 from coptd_gym.reports.report import FORMAT_VERSION, Report, mark_of
 from coptd_gym.reports.shown import Shown
 
@@ -71,7 +70,7 @@ class Comparison(Shown, Mapping[str, Report]):
     def _confidence(self) -> Confidence:
         return self[self.ranking[0]].details.confidence
 
-    def _paired(self, first: str, second: str, quantity: str) -> Measurement:
+    def _paired(self, first: str, second: str, quantity: str) -> Uncertain:
         return self[first].details.errors[quantity].minus(self[second].details.errors[quantity])
 
     def difference(self, first: str, second: str, quantity: str | None = None) -> Estimate:

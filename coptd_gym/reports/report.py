@@ -1,8 +1,8 @@
-"""What `evaluate` returns."""
+"""What `evaluate` returns, and the little of it that charts over time need."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
@@ -16,8 +16,14 @@ from coptd_gym._core.tables import Table
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
 from coptd_gym.pictures.estimates import Mark, Panel, Visits, estimates_figure
 from coptd_gym.pictures.page import Section, page, verdict_box
-from coptd_gym.reports.findings import readable
-from coptd_gym.reports.intervals import QUANTITIES, Confidence, Estimate, Measurement, written
+from coptd_gym.reports.estimates import (
+    QUANTITIES,
+    Confidence,
+    Estimate,
+    Uncertain,
+    readable,
+    written,
+)
 from coptd_gym.reports.shown import Shown
 
 if TYPE_CHECKING:
@@ -49,12 +55,11 @@ class Details(NamedTuple):
     """What lies behind a report's numbers."""
 
     visits: Visits | None
-    errors: dict[str, Measurement]
+    errors: Mapping[str, Uncertain]
     returns: Callable[[], Array] | None  # It gives the returns of simulated episodes.
     judged_by: str  # The quantity that the verdict is about.
     constant: tuple[str, ...]  # The quantities that are the same for every policy.
     confidence: Confidence
-    by_method: dict[str, dict[str, Measurement]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -334,3 +339,48 @@ def _plain(estimates: dict[str, Estimate]) -> dict[str, dict[str, float | None]]
 
 def mark_of(label: str, estimate: Estimate, colour: str = TARGET) -> Mark:
     return Mark(label, estimate.value, colour, (estimate.low, estimate.high))
+
+
+class Reading(NamedTuple):
+    """What was known after `step` steps. Only quantities with a finite interval are held."""
+
+    step: int
+    judged_by: str
+    is_better: str
+    has_warnings: bool
+    confidence: str
+    target: dict[str, Estimate]
+    gain: dict[str, Estimate]
+    behavior: dict[str, float]
+    visits: Visits | None
+
+    @classmethod
+    def of(cls, step: int, report: Report) -> "Reading":
+        known = {
+            name: each
+            for name, each in report.estimates.items()
+            if math.isfinite(each.high - each.low)
+        }
+        return cls(
+            step,
+            report.details.judged_by,
+            report.is_better,
+            bool(report.warnings),
+            str(report.details.confidence),
+            known,
+            {name: report.gains[name] for name in known},
+            {name: report.behavior_value(name) for name in known},
+            report.details.visits,
+        )
+
+    def __str__(self) -> str:
+        estimate = self.target.get(self.judged_by, "unknown")
+        warned = ", with a warning" * self.has_warnings
+        verdict = self.is_better.capitalize() + warned
+        return f"The target's {readable(self.judged_by)} is {estimate}. Better? {verdict}."
+
+
+def known_readings(readings: Sequence[Reading]) -> tuple[str, list[Reading]]:
+    """The quantity that the latest reading judges by, and the readings that know it."""
+    quantity = readings[-1].judged_by if readings else ""
+    return quantity, [each for each in readings if quantity in each.target]

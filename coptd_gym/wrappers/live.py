@@ -1,6 +1,8 @@
 """What both wrappers share: the two policies, the latest steps, and reports on them."""
 
 import collections
+import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypedDict, Unpack
 
@@ -13,8 +15,10 @@ from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_example
 from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.envs.inspection import declared_limit
-from coptd_gym.evaluation.live import LiveEvaluation, Look, Question
-from coptd_gym.evaluation.studies import MethodName, evaluate
+from coptd_gym.evaluation.live import LiveRun, Request
+from coptd_gym.evaluation.offline import MethodName, evaluate
+from coptd_gym.evaluation.pipeline import checked_options
+from coptd_gym.evaluation.worker import Worker
 from coptd_gym.features.base import Features
 from coptd_gym.logs.kept import KeptSteps, described, spaces_of
 from coptd_gym.logs.transitions import Transitions
@@ -23,9 +27,8 @@ from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import PolicyPair, given_probs, pair_up, required_target
-from coptd_gym.reports.intervals import Confidence
-from coptd_gym.reports.readings import Reading
-from coptd_gym.reports.report import Report
+from coptd_gym.reports.estimates import Confidence
+from coptd_gym.reports.report import Reading, Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
 from coptd_gym.wrappers.outer import let_none_through
 
@@ -45,7 +48,7 @@ class ReportOptions(TypedDict, total=False):
     encoder: Callable[[Any], ArrayLike] | None
 
 
-class Glance(NamedTuple):
+class Snapshot(NamedTuple):
     """What a picture of a run can be given at no cost."""
 
     steps: int
@@ -53,6 +56,11 @@ class Glance(NamedTuple):
     obs: Any
     gamma: float
     readings: Sequence[Reading]
+
+
+def _asked(request: Request) -> Any:
+    """A report from the background answers only a call with the same arguments."""
+    return request.options, request.level, request.anytime
 
 
 class LiveReports:
@@ -64,9 +72,12 @@ class LiveReports:
 
     def _begin_run(self, behavior: Any, target: Any, estimators: Any, keep: int | None) -> None:
         self.estimators = checked_estimators(estimators)
-        self._kept = KeptSteps(keep, any_example(spaces_of(self.env)[0]))
-        self._live, self._watch = LiveEvaluation(), TargetWatch()
-        self._seen = self._resets = self._repeats = 0
+        self.live_run = LiveRun(
+            KeptSteps(keep, any_example(spaces_of(self.env)[0])), self._describe
+        )
+        self.worker, self._watch = Worker(self.live_run), TargetWatch()
+        self._finished: dict[Any, Report] = {}  # These come from the worker, by what was asked.
+        self._resets = self._repeats = 0
         self._seeds: collections.deque[str] = collections.deque(maxlen=_SEEDS_REMEMBERED)
         self._declared: Any = None
         self._readings: collections.deque[Reading] = collections.deque(maxlen=_READINGS_REMEMBERED)
@@ -77,11 +88,11 @@ class LiveReports:
         observation_space, action_space = spaces_of(self.env)
         pair = pair_up(behavior, required_target(target), observation_space, action_space)
         # Steps that are only kept for reports need no importance ratio.
-        pair.needs_ratio = bool(self.estimators) or not self._kept.limit
+        pair.needs_ratio = bool(self.estimators) or not self.live_run.kept.limit
         if pair.needs_ratio and not is_countable(action_space):
             pair.require_densities(any_example(observation_space))
         actor = Actor("target", target, observation_space, action_space)
-        if self._seen:
+        if self.live_run.seen:
             self._try_on_present_observation(actor)
             pair.rng = self._pair.rng
         self._behavior, self._target, self._actor, self._pair = behavior, target, actor, pair
@@ -106,9 +117,9 @@ class LiveReports:
         raise NotImplementedError
 
     def _log_warnings(self) -> list[str]:
-        warnings: list[str] = []
+        found: list[str] = []
         if self._repeats > max(2, 0.1 * self._resets):
-            warnings.append(
+            found.append(
                 Remark(
                     f"{self._repeats:,} resets were given a seed that had been used before, so "
                     f"their episodes repeat earlier ones and the intervals are far too narrow. "
@@ -116,12 +127,11 @@ class LiveReports:
                     "repeated_seed",
                 )
             )
-        if self._kept.refused:
-            warnings.append(
-                f"{self._kept.refused:,} steps were left out, since they hold NaN or infinity or "
-                f"an observation of another size. Check the environment."
-            )
-        return warnings
+        return found
+
+    def _describe(self) -> dict[str, Any]:
+        about, own = described(self.env), self._log_warnings()
+        return about | {name: about[name] + own for name in ("notes", "warnings")}
 
     def _note_reset(self, seed: Any) -> None:
         if not self._resets:
@@ -192,6 +202,7 @@ class LiveReports:
         gamma: float | None = None,
         horizon: int | None = None,
         encoder: Callable[[Any], ArrayLike] | None = None,
+        wait: bool = True,
     ) -> Report:
         """How good the target is as it stands now, from the kept steps.
 
@@ -206,7 +217,7 @@ class LiveReports:
         'yes'
 
         Networks go on training from the last call. If under 2% of the steps are new and the target
-        has not changed, their last answer is given again.
+        has not changed, the last report is given again, and its `steps` says what it rests on.
 
         Args:
             level: The chance with which each interval should hold the truth.
@@ -216,58 +227,74 @@ class LiveReports:
             horizon: The same as for `evaluate`.
             encoder: The same as for `evaluate`. By default it is that of a `DeepCOPTD` in the
                 wrapper.
+            wait: If False, return the latest finished report at once, or an unknown one. Another
+                process then starts a new estimate, unless it is still busy with the last.
 
         Returns:
             A report. Before enough has happened, its estimates are unknown and a warning says why.
 
         Raises:
-            ValueError: If the wrapper keeps no steps, or a policy fails on a kept observation.
+            ValueError: If the wrapper keeps no steps, or a policy fails on a kept observation or
+                cannot be copied to another process.
         """
-        confidence = Confidence.checked(level, self._seen if anytime else None)
-        question = Question(
-            self._gamma() if gamma is None else checks.number("gamma", gamma, 0, 1),
-            None if horizon is None else checks.integer("horizon", horizon),
-            checks.function_or_none("encoder", encoder) or self._encoder(),
-        )
-        look = self.look()._replace(question=question, confidence=confidence)
-        report = self._live.reports(*look)["target"]
-        if gamma is None and horizon is None:
-            self._readings.append(Reading.of(self._seen, report))
+        request = self.request(level, anytime, gamma, horizon, encoder)
+        if not wait:
+            return self._in_the_background(request)
+        report = self.live_run.reports(request)["target"]
+        self._note_reading(self.live_run.seen, request, report)
         return report
 
-    def look(self) -> Look:
-        """Internal. Everything that `estimate` works from, with its default options."""
-        log = self._recent_log() if len(self._kept) or not self._kept.limit else None
-        if log is not None:
-            log.rho = None  # It is of the target as it was.
-        question = Question(self._gamma(), encoder=self._encoder())
-        return Look(
-            log,
-            self._seen,
-            {"target": self._target},
-            self._behavior,
-            question,
-            Confidence.checked(0.95),
-        )
+    def collect_finished(self) -> None:
+        """Internal. Take in the report that the other process has finished, if there is one."""
+        for step, found in self.worker.finished():
+            if isinstance(found, Exception):
+                raise ValueError(f"Estimating failed in another process. {found}")
+            self._finished[_asked(self._running)] = found["target"]
+            self._note_reading(step, self._running, found["target"])
 
-    def glance(self) -> Glance:
-        """Internal. The state of the run, with the answers that `estimate` has given."""
-        return Glance(
-            self._seen, len(self._kept), self._present()[0], self._gamma(), self._readings
+    def _in_the_background(self, request: Request) -> Report:
+        worker, run = self.worker, self.live_run
+        is_free = worker.is_free  # It is read first, so that no result arrives unnoticed.
+        self.collect_finished()
+        if worker.failure:
+            warnings.warn(f"{worker.failure} It is started again.", stacklevel=3)
+            worker.close()
+            worker.failure, is_free = "", True
+        if is_free and (len(run.kept) or not run.kept.limit):
+            worker.start(functools.partial(LiveRun.reports, request=request))
+            self._running = request
+        reason = "The first estimate is still being computed in the background. Look again later."
+        return self._finished.get(_asked(request)) or run.unknown(reason, request)
+
+    def _note_reading(self, step: int, request: Request, report: Report) -> None:
+        if request.options.gamma == self._gamma() and request.options.horizon is None:
+            self._readings.append(Reading.of(step, report))
+
+    def request(
+        self,
+        level: float = 0.95,
+        anytime: bool = False,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        encoder: Callable[[Any], ArrayLike] | None = None,
+    ) -> Request:
+        """Internal. What `estimate` asks of the live run, once its arguments are checked."""
+        options = checked_options(
+            self._gamma() if gamma is None else gamma,
+            horizon=horizon,
+            encoder=encoder or self._encoder(),
         )
+        level = Confidence.checked(level).level
+        return Request({"target": self._target}, self._behavior, options, level, anytime)
+
+    def snapshot(self) -> Snapshot:
+        """Internal. The state of the run, with the answers that `estimate` has given."""
+        run = self.live_run
+        return Snapshot(run.seen, len(run.kept), self._present()[0], self._gamma(), self._readings)
 
     def _encoder(self) -> Callable[[Any], ArrayLike] | None:
         deep = (each for each in self.estimators.values() if isinstance(each, DeepCOPTD))
         return next((each.encoder for each in deep), None)
-
-    def _recent_log(self) -> Transitions:
-        if not len(self._kept):
-            advice = "Take some first." if self._kept.limit else "Leave out keep=0."
-            raise ValueError(f"No steps have been kept. {advice}")
-        log = self._kept.log(**described(self.env))
-        warnings = self._log_warnings()
-        log.notes, log.warnings = log.notes + warnings, log.warnings + warnings
-        return log
 
     def log(self) -> Transitions:
         """The latest `keep` steps, oldest first, with `rho` for the target as it then was.
@@ -282,7 +309,7 @@ class LiveReports:
         Raises:
             ValueError: If no steps are kept.
         """
-        log = self._recent_log()
+        log = self.live_run.log()
         return log[np.arange(len(log))]  # This is a copy, which the caller may change.
 
     def report(self, target: PolicyLike | None = None, **options: Unpack[ReportOptions]) -> Report:
@@ -309,7 +336,7 @@ class LiveReports:
         Raises:
             ValueError: If too few steps are kept, or as `evaluate` does.
         """
-        log = self._recent_log()
+        log = self.live_run.log()
         if target is not None:
             log.rho = None
         options.setdefault("gamma", self._gamma())

@@ -88,9 +88,9 @@ class OffPolicyEvaluationWrapper(
         self._lane: Any = None
         self._in_lane: dict[str, Any] = {}
         self._first, self._ended, self._stream = True, False, 0
-        self._has_masks = False
+        self._time, self._terminated, self._has_masks = 0, False, False
         self._begin_run(behavior, target, estimators, keep)
-        self._keep = self._kept.add
+        self._keep = self.live_run.kept.add
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -167,13 +167,15 @@ class OffPolicyEvaluationWrapper(
         if self._declared is not None:
             declared, self._declared = self._declared, None
             behavior_prob = declared if behavior_prob is None else behavior_prob
-        if not self._seen % PROBE_EVERY:
+        run, time = self.live_run, self._time
+        if not run.seen % PROBE_EVERY:
             self._watch.check(self.estimators, self._actor, obs, context)
         action, given, prob, target_prob, rho = self._pair.one(obs, context, action, behavior_prob)
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         after = self._obs = next_obs.copy() if type(next_obs) is ndarray else snapshot(next_obs)
-        self._ended = terminated or truncated
+        self._time, self._ended = time + 1, terminated or truncated
+        self._terminated = terminated
         # The garbage collector passes over a kept row only if it holds no dict.
         read = next_read = None
         if self._has_context:
@@ -193,6 +195,7 @@ class OffPolicyEvaluationWrapper(
             prob,
             read,
             next_read,
+            time,
         )
         is_open = lane is not None and self._in_lane == self.estimators
         if not (is_open and lane.carry(row)) and self.estimators:
@@ -203,7 +206,7 @@ class OffPolicyEvaluationWrapper(
                 self._in_lane = dict(self.estimators)
         self._first = False
         self._keep(row)
-        self._seen += 1
+        run.seen += 1
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
 
@@ -224,12 +227,18 @@ class OffPolicyEvaluationWrapper(
         self._has_masks = MASK in self._context.info
         self._has_context = self._has_masks or self._pair.has_memory or bool(self._pair.info_keys)
         self._pair.forget_sample()
-        self._first, self._ended = True, False
+        self.live_run.kept.note_end(self._time, self._terminated, self._ended)
+        self._first, self._ended, self._time = True, False, 0
         idle = snapshot(self._idle_action)
         return {
             **info,
             "ope": {"action": idle, "behavior_prob": 1.0, "target_prob": 1.0, "rho": 1.0},
         }
+
+    def close(self) -> None:
+        """Internal. It also ends the process that estimates in the background."""
+        self.worker.close()
+        super().close()
 
     def _use_pair(self) -> None:
         keys = self._pair.info_keys
@@ -273,4 +282,4 @@ class OffPolicyEvaluationWrapper(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._keep = self._kept.add
+        self._keep = self.live_run.kept.add

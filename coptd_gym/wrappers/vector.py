@@ -75,7 +75,10 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
             The first observations, and the info.
         """
         self._note_reset(seed)
-        return self._run.reset(seed, options)
+        lengths, outputs = self._run.time.copy(), self._run.reset(seed, options)
+        for length in (lengths - self._run.time).tolist():
+            self.live_run.kept.note_end(length, False, False)
+        return outputs
 
     def sample_action(self) -> Any:
         """An action of the behavior for each sub-environment.
@@ -114,7 +117,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         declared, self._declared = self._declared, None
         behavior_prob = declared if behavior_prob is None else behavior_prob
         present, context = self._present()
-        if self._seen % PROBE_EVERY < self.num_envs and present is not None:
+        if self.live_run.seen % PROBE_EVERY < self.num_envs and present is not None:
             self._watch.check(self.estimators, self._actor, present, context)
         (obs, rewards, terminated, truncated, info), decided, is_real, rows = self._run.step(
             actions, behavior_prob
@@ -124,9 +127,7 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         except BaseException:
             self._run.mark_gap()
             raise
-        for row in rows:
-            self._kept.add(row)
-        self._seen += len(rows)
+        self.live_run.add_rows(rows)
         ope = decided._asdict()
         if isinstance(info, list):  # from DictInfoToList
             own = (
@@ -137,6 +138,11 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         else:
             info = {**info, "ope": ope | {f"_{key}": is_real for key in ope}, "_ope": is_real}
         return obs, rewards, terminated, truncated, info
+
+    def close(self, **options: Any) -> None:
+        """Internal. It also ends the process that estimates in the background."""
+        self.worker.close()
+        super().close(**options)
 
     def _use_pair(self) -> None:
         self._run = self._run or VectorRun(self.env, self._pair)

@@ -6,7 +6,7 @@ from helpers import SAMPLES, chain, covers, fed, run
 from tiny_tasks import Lamp, naming
 
 import coptd_gym as cg
-from coptd_gym.agents._deep import learning
+from coptd_gym.evaluation.methods.neural import learning
 
 TARGET = naming("vector", 0.9)
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import coptd_gym as cg
 from coptd_gym import exact
-from coptd_gym.reports.intervals import Measurement
+from coptd_gym.evaluation.intervals import Measurement
 
 LAKE = gym.make("FrozenLake-v1")
 Q = optimal_q(LAKE, 0.95)

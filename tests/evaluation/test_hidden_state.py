@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import coptd_gym as cg
-from coptd_gym.evaluation.hidden_state import lags_that_matter
+from coptd_gym.evaluation.assumptions import lags_that_matter
 from coptd_gym.logs.prepared import PreparedLog
 
 STEPS, LENGTH = 4000, 40

@@ -9,7 +9,7 @@ from helpers import chain, leaning
 from numpy.testing import assert_allclose, assert_array_equal
 
 import coptd_gym as cg
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.episodes.settling import repaired
 
 LIMIT = 30
 NAMES = ("obs", "action", "reward", "next_obs", "terminated", "truncated")
@@ -39,7 +39,7 @@ def assert_mended(found, clean, note):
 )
 def test_a_clean_log_is_left_alone(env_id):
     log = cg.collect(env_id, cg.Uniform(), 3000, 0)
-    assert settled(log) is log
+    assert repaired(log) is log
 
 
 @pytest.mark.parametrize("limit", [None, LIMIT])
@@ -62,7 +62,7 @@ def test_next_obs_that_is_the_next_reset_or_missing(clean):
     shifted = np.roll(clean.obs, -1, axis=0)
     assert_mended(cg.read_log(table(clean, next_obs=shifted)), clean, "filled in")
     missing = np.where(clean.terminated[:, None], np.nan, clean.next_obs)
-    assert_mended(settled(cg.Transitions(**table(clean, next_obs=missing))), clean, "")
+    assert_mended(repaired(cg.Transitions(**table(clean, next_obs=missing))), clean, "")
 
 
 def test_each_end_flagged_twice(clean):

@@ -10,14 +10,15 @@ import pytest
 from helpers import chain, covers
 
 import coptd_gym as cg
-from coptd_gym.agents._deep.scoring import Scored, result_from
+from coptd_gym.evaluation.combining import combined
+from coptd_gym.evaluation.intervals import Measurement
 from coptd_gym.evaluation.methods.model.allowances import Check, Evidence, target_total
 from coptd_gym.evaluation.methods.model.ends import LoggedEnds
 from coptd_gym.evaluation.methods.model.simulator import Rollout
 from coptd_gym.evaluation.methods.model.totals import Totals
+from coptd_gym.evaluation.methods.neural.scoring import Scored, result_from
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.reports.intervals import Confidence, Measurement
-from coptd_gym.reports.results import MethodResult, combined
+from coptd_gym.reports.estimates import Confidence
 
 TERMS = np.random.default_rng(0).normal(size=100) / 10  # They give a half-width of about 2.
 
@@ -194,7 +195,7 @@ def test_noise_alone_covers_at_its_level_on_both_sides():
 
 
 def test_a_very_wide_interval_is_the_one_that_warns():
-    from coptd_gym.reports.building import Evaluation, _doubts
+    from coptd_gym.evaluation.pipeline import Evaluation
 
     def kinds(bias):
         own = result(100.0, bias)

@@ -8,7 +8,9 @@ import pytest
 from helpers import Recorder, chain, covers, run
 
 import coptd_gym as cg
-from coptd_gym.evaluation.study import Study
+from coptd_gym.evaluation.intervals import repeated_look_factor
+from coptd_gym.evaluation.pipeline import Evaluation
+from coptd_gym.reports.estimates import Confidence
 
 EVEN, RIGHT, LEFT = [0.5, 0.5], [0.3, 0.7], [0.7, 0.3]
 
@@ -112,7 +114,7 @@ def test_an_interrupted_look_leaves_the_wrapper_usable(monkeypatch):
 
     env = run(wrapped(), 1000)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Study, "answers", interrupt)
+        patch.setattr(Evaluation, "results", interrupt)
         env.estimate()
     assert go_on(env, 1000).estimate() == run(wrapped(), 2000).estimate()
 
@@ -165,21 +167,28 @@ def test_a_vector_environment_gives_the_same_kind_of_answer():
     assert covers(envs.estimate().episode_return, cg.exact.episode_return(task(), RIGHT), 0.3)
 
 
-def test_anytime_intervals_are_wide_enough_for_a_running_mean():
-    """A user who looks after every block must seldom see a miss. Usual intervals miss often."""
-    from coptd_gym.reports.intervals import Confidence
+@pytest.mark.parametrize("keep", [400, 2])
+def test_anytime_intervals_hold_for_a_growing_and_a_sliding_mean(keep):
+    """A user who looks after every block of 1000 steps must seldom see a miss."""
+    blocks = np.arange(1, 401)
+    sums = np.random.default_rng(0).normal(size=(2000, 400)).cumsum(axis=1)
+    sums[:, keep:] -= sums[:, :-keep].copy()
+    errors = np.abs(sums) / np.sqrt(np.minimum(blocks, keep))
+    factors = [repeated_look_factor(Confidence(0.95, 1000 * each, 1000 * keep)) for each in blocks]
+    bounds = 1.96 * np.array(factors)
+    assert (errors > bounds).any(axis=1).mean() < 0.05 < 0.25 < (errors > 1.96).any(axis=1).mean()
 
-    steps = 1000 * np.arange(1, 101)
-    errors = np.abs(np.random.default_rng(0).normal(size=(2000, 100)).cumsum(axis=1)) / np.sqrt(
-        steps / 1000
-    )
-    factors = np.array([Confidence(0.95, each).over_all_looks() for each in steps])
-    assert (
-        (errors > 1.96 * factors).any(axis=1).mean()
-        < 0.05
-        < 0.25
-        < (errors > 1.96).any(axis=1).mean()
-    )
+
+def test_a_look_after_few_new_steps_fits_nothing(monkeypatch):
+    env = run(wrapped(), 5000)
+    before = env.estimate()
+    with monkeypatch.context() as patch:
+        patch.setattr(Evaluation, "results", None)
+        assert go_on(env, 100).estimate() == before
+    assert go_on(env, 1).estimate().steps == 5101
+
+
+def test_anytime_intervals_are_somewhat_wider():
     env = run(wrapped(), 3000)
     usual, wide = env.estimate().episode_return, env.estimate(anytime=True).episode_return
     assert wide.low < usual.low < usual.high < wide.high < 2 * usual.high - usual.value
@@ -205,3 +214,20 @@ def test_the_behavior_acts_through_an_outer_wrapper_that_changes_actions():
     assert outer.step(None)[-1]["ope"]["action"] == pytest.approx(1, abs=0.1)
     inner.behavior = cg.Gaussian(1.0, 1.0)
     assert outer.step(np.float32([9]))[-1]["ope"]["action"] == 2
+
+
+def test_the_agents_own_figures_come_from_its_weights():
+    idle = cg.COPTD(cg.OneHot(5), gamma=0.9, alpha=1e-12, ratio_alpha=1e-12)
+    agents = {"idle": idle, "learning": cg.COPTD(cg.OneHot(5), gamma=0.9)}
+    run(wrapped(estimators=agents), 30_000)
+    still, learned = (each.estimate() for each in agents.values())
+    assert still.estimates == learned.estimates
+    assert still.methods["agent"]["discounted_return"].value == pytest.approx(0, abs=1e-6)
+    truths = {
+        "discounted_return": cg.exact.discounted_return(task(), RIGHT, 0.9),
+        "average_reward": cg.exact.episode_return(task(), RIGHT) / 10,
+    }
+    for name, truth in truths.items():
+        own, unlearned = (each.methods["agent"][name] for each in (learned, still))
+        assert own.value == pytest.approx(truth, rel=0.08) != unlearned.value
+        assert covers(own, truth) and covers(unlearned, truth)

@@ -98,9 +98,9 @@ def test_an_agent_and_its_variant_look_the_same_in_every_chart_and_unlike_each_o
 
 
 def test_no_frame_trains_a_network(monkeypatch):
-    from coptd_gym.agents._deep import learning
+    from coptd_gym.evaluation.methods.neural import learning
 
-    monkeypatch.setattr(learning, "Reader", None)
+    monkeypatch.setattr(learning, "Predictor", None)
     env = run(rendering(Lamp("image"), {"deep": cg.DeepCOPTD()}, refresh=False), 100)
     assert env.render().shape == (512, 800, 3)
 

@@ -5,18 +5,17 @@ import functools
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.methods.interface import Method, Role
+from coptd_gym.evaluation.intervals import Measurement, effective_sample_size
+from coptd_gym.evaluation.logged import logged_mean
+from coptd_gym.evaluation.methods.interface import Method, Result, Role, beyond_the_log
 from coptd_gym.logs.bases import GaussianBasis
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.findings import beyond_the_log
-from coptd_gym.reports.intervals import QUANTITIES, Measurement, effective_sample_size
-from coptd_gym.reports.logged import logged_mean
-from coptd_gym.reports.results import MethodResult
+from coptd_gym.reports.estimates import QUANTITIES
 
-_FOLDS = 3
-_RIDGES = (3.0, 30.0, 300.0, 3000.0, 1e12)
-_FEW_VALUES, _MAX_INDICATORS, _CENTERS = 24, 120, 24
+_FOLDS = 3  # Each reward is predicted from the other folds, so that the correction is unbiased.
+_RIDGES = (3.0, 30.0, 300.0, 3000.0, 1e12)  # The one that predicts best is used.
+_FEW_VALUES, _MAX_INDICATORS, _CENTERS = 24, 120, 24  # These keep the regression small.
 _MAX_NUMBERS = 2**25  # in the actions' Gram matrices
 _HELPS = 0.999  # of the reward's variance, which the model's squared error must be under
 _PLENTY = 1000  # effective steps
@@ -102,7 +101,7 @@ def _indicators(rows: Array) -> dict[int, Array]:
 
 
 class ImportanceMethod(Method):
-    def obstacle(self, target: TargetActions) -> str | None:
+    def why_unsupported(self, target: TargetActions) -> str | None:
         if not self.data.is_single_decisions or target.rho is None:
             return "it needs episodes of one step, and the behavior's probabilities"
         return None
@@ -112,7 +111,7 @@ class ImportanceMethod(Method):
         is_enough = self.data.actions is not None or effective_sample_size(target.rho) >= _PLENTY
         return "alone" if is_enough else "unsuited"
 
-    def estimate(self, target: TargetActions) -> MethodResult:
+    def estimate(self, target: TargetActions) -> Result:
         assert target.rho is not None
         data, reward, model = self.data, self.data.log.reward, self._model
         weights = target.rho / max(target.rho.sum(), 1e-300)
@@ -132,21 +131,18 @@ class ImportanceMethod(Method):
             v.mean() + correction, data.by_block(terms), (np.ptp(reward) * (weights @ weights)) ** 2
         )
         is_uncovered = target.behavior.is_estimated and target.rho.mean() < 0.85
-        return MethodResult(
+        form = "self-normalised" if model is None else "doubly robust with a fitted reward model"
+        return Result(
             quantities=dict.fromkeys(QUANTITIES, value),
             behavior=dict.fromkeys(QUANTITIES, logged_mean(data)),
             weights=weights,
             shares=np.full(data.steps, 1 / data.steps),
-            residual=float(np.var(reward - q)),
             length=1.0,
-            findings=[beyond_the_log(QUANTITIES)] if is_uncovered else [],
+            findings=[],
             values=None if model is None else np.stack([q, v, 0 * v]),
             rests_on_rho=True,
-            note="Steps were weighted by their importance ratio, "
-            + (
-                "self-normalised." if model is None else "doubly robust with a fitted reward model."
-            ),
-        )
+            notes=(f"Steps were weighted by their importance ratio, {form}.",),
+        ).warned(beyond_the_log(QUANTITIES) if is_uncovered else None)
 
     @functools.cached_property
     def _model(self) -> RewardModel | None:

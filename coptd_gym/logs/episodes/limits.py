@@ -1,15 +1,17 @@
 """Time limits: those that were not marked, those marked as terminations, and false ones."""
 
 import functools
+import math
+from typing import Any
 
 import numpy as np
 import scipy
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import numbered
+from coptd_gym._core.columns import jumps, numbered
 from coptd_gym._core.errors import Remark
 from coptd_gym.logs.episodes.draft import NO_LIMIT, Draft
-from coptd_gym.logs.runs import Runs, Steps, flat, is_discrete, spread_of, thinned
+from coptd_gym.logs.runs import Runs, Steps, flat, is_discrete, spread_of, stream_order, thinned
 
 _LEAST = 3  # cases, before a pattern is believed
 _UNLIKELY = 1e-4
@@ -147,6 +149,18 @@ def ends_by_the_clock(steps: Steps, runs: Runs) -> Array:
     return nothing if _observation_tells(steps, rows) else rows
 
 
+def has_doubtful_ends(log: Any) -> bool:
+    """Whether terminations may be a time limit, or the next observation at a cut is a reset's."""
+    log = log if (order := stream_order(log.stream)) is None else log[order]
+    runs = Runs(log)
+    ends = np.flatnonzero(runs.after_end) - 1
+    moves = jumps(log.obs, log.next_obs)[ends]
+    kinds = (moves[log.terminated[ends] == each] for each in (True, False))
+    if any(len(each) >= _LEAST and not each.any() for each in kinds):
+        return True
+    return bool(len(ends_by_the_clock(log, runs)))
+
+
 def _observation_tells(steps: Steps, rows: Array) -> bool:
     """Whether what these steps see, or where they lead, marks them as last steps."""
     going_on, rows = thinned(np.flatnonzero(~steps.terminated), 100_000), thinned(rows)
@@ -177,6 +191,7 @@ def tell_timeouts_from_terminations(draft: Draft) -> None:
     draft.set("unknown", rows, draft.unknown[rows] | _stands_in(draft, rows))
     draft.set("terminated", rows, False)
     draft.set("truncated", rows, True)
+    draft.time_limit = draft.time_limit or limit
     note = (
         f"{len(rows):,} episodes end after exactly {limit:,} steps and none lasts longer, so that "
         "was taken to be a time limit and not a termination. The discounted return runs on past "
@@ -199,33 +214,41 @@ def settle_time_limit(draft: Draft) -> None:
     # A stream's last row may be flagged only because the recording stopped.
     is_final = np.append(runs.new_stream[1:], True)[runs.lasts]
     cuts = runs.lengths[is_cut & ~(is_final & ((runs.lengths < longest) | bool(declared)))]
-    regular = np.sum(cuts == longest)
+    draft.time_limit, notes, warnings = time_limit_from(cuts, longest, declared, len(runs.firsts))
+    for note in notes:
+        draft.tell(note, note not in warnings)
+
+
+def time_limit_from(
+    cuts: Array, longest: int, declared: int | None, episodes: float = math.inf
+) -> tuple[int | None, list[str], list[str]]:
+    """The limit that these lengths of cut episodes show, with notes, and the notes that warn."""
+    limit, regular, notes = declared, np.sum(cuts == longest), []
     if (
         regular
         and regular >= min(0.5 * len(cuts), max(_LEAST, 3 * np.sum(cuts == longest - 1) + 5))
         and (regular > 1 or len(cuts) == 1)
     ):
-        draft.time_limit = longest
+        limit = longest
     elif declared and longest == declared:
         pass
     elif len(cuts) >= 10 and cuts.std() < 0.2 * cuts.mean() and cuts.max() == longest:
-        draft.time_limit = round(cuts.mean())
-        draft.tell(
+        note = (
             f"Episodes are cut after {cuts.min():,} to {cuts.max():,} steps. Their mean, "
-            f"{draft.time_limit:,}, stands for the time limit, so the episode return is "
-            "approximate.",
-            is_certain=False,
+            f"{round(cuts.mean()):,}, stands for the time limit, so the episode return is "
+            "approximate."
         )
-        return
+        return round(cuts.mean()), [note], [note]
     elif declared and longest > declared:
-        draft.time_limit = None
-    if draft.time_limit != declared:
-        found = f"{draft.time_limit:,} steps" if draft.time_limit else "absent"
+        limit = None
+    if limit != declared:
+        found = f"{limit:,} steps" if limit else "absent"
         instead = f", and not {declared:,} as declared" if declared else ""
-        draft.tell(f"The time limit was taken to be {found}, from the log{instead}.")
-    if (early := int(np.sum(cuts != draft.time_limit))) >= _LEAST:
-        draft.tell(
-            f"{early:,} episodes are cut at irregular times, which are no time limit. The episode "
-            "return is that of episodes left to run on.",
-            is_certain=early < 0.1 * len(runs.firsts),
-        )
+        notes.append(f"The time limit was taken to be {found}, from the log{instead}.")
+    if (early := int(np.sum(cuts != limit))) < _LEAST:
+        return limit, notes, []
+    notes.append(
+        f"{early:,} episodes are cut at irregular times, which are no time limit. The episode "
+        "return is that of episodes left to run on."
+    )
+    return limit, notes, notes[-1:] if early >= 0.1 * episodes else []

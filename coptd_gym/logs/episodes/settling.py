@@ -36,13 +36,22 @@ _RULES = (
 )
 
 
-def settled(
-    log: Log, unknown: Array | None = None, is_shifted: bool = False, is_explicit: bool = True
+# A live run records its own resets and cuts, so only the environment's own flags are in question.
+_RULES_FOR_A_RUN = (tell_timeouts_from_terminations, find_resets_given_as_next_obs, fill_in_unknown)
+
+
+def repaired(
+    log: Log,
+    unknown: Array | None = None,
+    is_shifted: bool = False,
+    is_explicit: bool = True,
+    is_live: bool = False,
 ) -> Log:
-    """The log with its episodes mended, and with notes on what was done.
+    """The log with its episodes repaired, and with notes on what was done.
 
     `unknown` marks steps whose `next_obs` is missing, and `is_shifted` says that the others were
-    taken from the next row. `is_explicit` says that the user gave `terminated` as such.
+    taken from the next row. `is_explicit` says that the user gave `terminated` as such, and
+    `is_live` that the log comes from a run that recorded its own resets.
     """
     columns, frames = columns_of(log), None
     if isinstance(log.obs, Frames):  # The rules need only know which observations are equal.
@@ -51,7 +60,7 @@ def settled(
         columns["obs"], columns["next_obs"] = np.split(codes, 2)
     draft = Draft(columns, log.time_limit, unknown, is_shifted, is_explicit)
     draft.may_find_limit = NO_LIMIT not in map(kind_of, log.notes)
-    for rule in _RULES:
+    for rule in _RULES_FOR_A_RUN if is_live else _RULES:
         rule(draft)
     if not (draft.is_changed or draft.notes):
         return log

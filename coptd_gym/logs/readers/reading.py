@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 from coptd_gym._core import checks
 from coptd_gym._core.observations import Labels, Space, flat_bounds
 from coptd_gym._core.storage import PathLike
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym.logs.episodes.settling import repaired
 from coptd_gym.logs.readers.names import assigned, may_be_used
 from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transitions
@@ -144,7 +144,7 @@ def read_with_roles(
             "action_space": action_space,
         }
         changes: dict[str, Any] = {name: each for name, each in given.items() if each is not None}
-        return settled(dataclasses.replace(log, **changes)), {
+        return repaired(dataclasses.replace(log, **changes)), {
             name: name for name in columns_of(log)
         }
     from coptd_gym.logs.readers.opening import open_table
@@ -176,7 +176,7 @@ def read_with_roles(
         notes=dict.fromkeys(sheet.notes),
         warnings=dict.fromkeys(sheet.warnings),
     )
-    return settled(log, unknown, "next_obs" not in roles, "terminated" in roles), roles
+    return repaired(log, unknown, "next_obs" not in roles, "terminated" in roles), roles
 
 
 def _check_space(space: Space, size: int, spelled: Space | None) -> None:

@@ -53,8 +53,9 @@ class StateFunction:
         self.source = source
         self.first_state = first_state
         self.is_table = not callable(source)
-        self._function = Plain(source)
-        self._batcher = Batcher(self._function)
+        if not self.is_table:
+            self._function = Plain(source)
+            self._batcher = Batcher(self._function)
 
     def __call__(self, obs: Any) -> Any:
         if not self.is_table:

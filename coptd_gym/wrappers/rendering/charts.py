@@ -15,9 +15,9 @@ from coptd_gym.agents.reading import ratios_of, read_many, read_or_inf
 from coptd_gym.pictures.canvas import Axis, Chart, Line, axis_around
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, TRUTH, Style, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
-from coptd_gym.reports.findings import readable
-from coptd_gym.reports.readings import Reading, known_readings
-from coptd_gym.wrappers.live import Glance
+from coptd_gym.reports.estimates import readable
+from coptd_gym.reports.report import Reading, known_readings
+from coptd_gym.wrappers.live import Snapshot
 from coptd_gym.wrappers.rendering.truth import UNKNOWN, Truth, truth_of
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
 
@@ -53,7 +53,7 @@ class Charts:
         self._latest: Reading | None = None
         self._charts: list[Chart] = []
 
-    def at(self, now: Glance, readings: Sequence[Reading]) -> list[Chart]:
+    def at(self, now: Snapshot, readings: Sequence[Reading]) -> list[Chart]:
         latest = readings[-1] if readings else None
         if not self._often.is_due(now.steps) and latest is self._latest:
             return self._charts
@@ -69,7 +69,7 @@ class Charts:
         ]
         return self._charts
 
-    def _true_line(self, now: Glance, values: list[float]) -> list[Line]:
+    def _true_line(self, now: Snapshot, values: list[float]) -> list[Line]:
         if not math.isfinite(values[-1]):
             return []
         steps = np.array([*(step for step, _ in self._truths), now.steps])
@@ -77,7 +77,7 @@ class Charts:
             Line(f"truth {values[-1]:.4g}", steps, np.array([*values, values[-1]]), TRUTH, "dashed")
         ]
 
-    def _estimate(self, now: Glance, readings: Sequence[Reading]) -> Chart:
+    def _estimate(self, now: Snapshot, readings: Sequence[Reading]) -> Chart:
         quantity, known = known_readings(readings)
         if not known:
             return Chart("live estimate", "", [], remark=_NO_ESTIMATE)
@@ -94,7 +94,7 @@ class Charts:
         title = f"live estimate of the {readable(quantity)} ({known[-1].confidence})"
         return Chart(title, "steps", lines, _axis_for(lines))
 
-    def _agents(self, now: Glance, agents: dict[str, Any]) -> Chart:
+    def _agents(self, now: Snapshot, agents: dict[str, Any]) -> Chart:
         lines = []
         for name, style in agent_styles(agents).items():
             history = self._values.setdefault(name, [])
@@ -111,7 +111,7 @@ class Charts:
             f"each agent's value {where}", "steps", lines, remark="No agent has a value yet."
         )
 
-    def _value(self, now: Glance, agent: Any) -> float:
+    def _value(self, now: Snapshot, agent: Any) -> float:
         long_run = self._truth.long_run
         if isinstance(agent, DeepCOPTD):  # To read it in any other way would train it.
             return agent.fitted_start_value() if long_run is None else math.nan
@@ -122,11 +122,11 @@ class Charts:
             return read_or_inf(lambda own: own.start_value(), agent)
         return math.nan
 
-    def _sample_states(self, now: Glance) -> tuple[Any, Array] | None:
+    def _sample_states(self, now: Snapshot) -> tuple[Any, Array] | None:
         if self._truth.ratio is not None:
             states = np.flatnonzero(self._truth.ratio > 0)
             return states, states[:, None]
-        log = self._run.look().log if now.kept > _BINS and self._run.estimators else None
+        log = self._run.live_run.log() if now.kept > _BINS and self._run.estimators else None
         if log is None or isinstance(log.obs, Frames):
             return None
         rows = log.obs[:: 1 + len(log) // _SAMPLE]

@@ -9,11 +9,9 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.envs.inspection import layers
-from coptd_gym.evaluation.live import LiveEvaluation, is_quick_to_estimate
-from coptd_gym.reports.readings import Reading
-from coptd_gym.reports.report import Report
-from coptd_gym.wrappers.live import Glance
-from coptd_gym.wrappers.rendering.background import BackgroundLooks
+from coptd_gym.evaluation.live import is_quick_to_estimate
+from coptd_gym.reports.report import Reading, Report
+from coptd_gym.wrappers.live import Snapshot
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
 
 if TYPE_CHECKING:
@@ -94,19 +92,13 @@ class EstimateRendering(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
 
     def render(self) -> Any:
         """Internal. One frame, as height × width × 3 bytes."""
-        return self.frame([scene_of(self.env, "the behavior acts", self._run.glance().obs)])
+        return self.frame([scene_of(self.env, "the behavior acts", self._run.snapshot().obs)])
 
     def frame(self, scenes: Sequence["Scene"]) -> Array:
         """Internal. The charts beside any scenes, whose number must not change."""
         if self._drawing is None:
             self._drawing = _Drawing(self._run, len(scenes), self._refreshes)
         return self._drawing.frame(scenes)
-
-    def close(self) -> None:
-        """Internal. It also ends the process that fits networks."""
-        if self._drawing is not None:
-            self._drawing.background.close()
-        super().close()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_drawing": None}
@@ -130,35 +122,38 @@ class _Drawing:
         self._layout, self._charts = FrameLayout(scenes, 3), Charts(run)
         self._counts = is_quick_to_estimate(run)
         self._looks = Schedule(1.1, 50 if self._counts else FIRST_FIT)
-        # It has an evaluation of its own, so that drawing changes none of the user's estimates.
-        self._live = LiveEvaluation()
-        self._counted: list[Reading] = []
-        self.background = BackgroundLooks()
+        self._readings: list[Reading] = []
 
     def frame(self, scenes: Sequence["Scene"]) -> Array:
-        now = self._run.glance()
+        now = self._run.snapshot()
         if self._refreshes and now.kept:
             self._refresh(now)
-        readings = sorted(
-            [*self._counted, *self.background.readings, *now.readings], key=lambda each: each.step
-        )
+        readings = sorted([*self._readings, *now.readings], key=lambda each: each.step)
         headline = f"Step {now.steps:,}.  {readings[-1] if readings else ''}"
         return self._layout.draw(headline, scenes, self._charts.at(now, readings))
 
-    def _refresh(self, now: Glance) -> None:
-        if self.background.failure:
+    def _refresh(self, now: Snapshot) -> None:
+        run = self._run
+        try:
+            if self._counts:
+                self._count(now)
+            else:
+                run.collect_finished()
+                if run.worker.failure:
+                    raise ValueError(run.worker.failure)
+                if run.worker.is_free and self._looks.is_due(now.steps):
+                    run.estimate(wait=False)
+        except ValueError as error:
             self._refreshes = False
             warnings.warn(
-                f"{self.background.failure} The frames show only what your own calls of estimate() "
-                f"return.",
+                f"{error} The frames show only what your own calls of estimate() return.",
                 stacklevel=5,
             )
-        elif self.background.is_free and self._looks.is_due(now.steps):
-            look = self._run.look()
-            if self._counts:
-                look = look._replace(
-                    question=look.question._replace(method="tabular", encoder=None)
-                )
-                self._counted.append(Reading.of(now.steps, self._live.reports(*look)["target"]))
-            else:
-                self.background.start(look)
+
+    def _count(self, now: Snapshot) -> None:
+        """It looks through a twin of the run, so that drawing changes no estimate of the user's."""
+        if self._looks.is_due(now.steps):
+            request = self._run.request()
+            options = request.options._replace(method="tabular", encoder=None)
+            found = self._run.live_run.twin().reports(request._replace(options=options))
+            self._readings.append(Reading.of(now.steps, found["target"]))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym.reports.intervals import Measurement, weighted_sum, with_allowance
+from coptd_gym.evaluation.intervals import Measurement, weighted_sum, with_allowance
 
 _EXPECTED_ERROR = 0.02  # of a total, before the weighted errors on real steps have been seen
 
@@ -60,7 +60,7 @@ def noise_weights(evidence: Evidence) -> Array:
         [
             np.mean(
                 [
-                    min(2 * abs(gap.value) / (gap.noise() + 1e-300), 1e4) ** 2
+                    min(2 * abs(gap.value) / (gap.sampling_half_width() + 1e-300), 1e4) ** 2
                     for name, gap in gaps.items()
                     if name != "length"
                 ]
@@ -93,17 +93,17 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
         - total.value
         + noise_weights(evidence) @ [each[name].value for each in evidence.totals]
     )
-    unsure = check.error.noise() / 2  # This is about one standard error.
+    unsure = check.error.sampling_half_width() / 2  # This is about one standard error.
     trust = expected / (expected + unsure**2 + 1e-300)
     # A correction that is partly believed leaves this much of its own noise in doubt.
-    terms = total.terms + trust**0.5 * check.error.terms
+    terms = total.influence + trust**0.5 * check.error.influence
     # A behavior that earns the same by other means vouches for nothing, so the gain has a floor.
     stake = max(min(gain, size), 0.25 * size)
     roughness = min(1.0, evidence.one_step_error / _INEXACT) ** 2
     # The log says nothing of these episodes, so all that is at stake in them is in doubt.
     unvouched = evidence.share_out_of_range + evidence.share_clipped
     doubts = {
-        "noise": total._replace(terms=terms).noise(),
+        "noise": total._replace(influence=terms).sampling_half_width(),
         "size": size,
         "novelty": check.novelty**1.5 * stake,
         "one_step_error": min(evidence.one_step_error, _MOST_DOUBT) * size,
@@ -114,13 +114,13 @@ def target_total(evidence: Evidence, name: str) -> Measurement:
         "real_steps_noise": 2 * unsure,
     }
     # Unforeseen ends come on top of whatever else moves the total that way.
-    shifts, others = dict(total.shifts), [0.0, *total.shifts.values()]
+    offsets, others = dict(total.offsets), [0.0, *total.offsets.values()]
     for side, each, furthest in zip(
         ("badly", "well"), evidence.unforeseen[name], (min(others), max(others)), strict=True
     ):
-        shifts[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
+        offsets[f"episodes end unforeseen, {side}"] = each + furthest if each else 0.0
     bias = total.bias + unvouched * stake + evidence.strange_ends[name]
-    found = Measurement(total.value + trust * error, terms, 0.0, bias, shifts)
+    found = Measurement(total.value + trust * error, terms, 0.0, bias, offsets)
     return with_allowance(found, "model", doubts)
 
 
@@ -135,13 +135,15 @@ def _anchored(
     mean, gap = (
         weighted_sum([each[name] for each in levels], weights) for levels in (totals, evidence.gaps)
     )
-    believed, shifts = share or 0.0, {}
-    if share is None and abs(gap.value) > gap.noise():
-        believed = 1 - (gap.noise() / gap.value) ** 2
-        shifts["the behavior's gap is not shared"] = -believed * gap.value
+    believed, offsets = share or 0.0, {}
+    if share is None and abs(gap.value) > gap.sampling_half_width():
+        believed = 1 - (gap.sampling_half_width() / gap.value) ** 2
+        offsets["the behavior's gap is not shared"] = -believed * gap.value
     if len(totals) > 1:
-        shifts["the behavior's gap is all shared"] = (1 - believed) * gap.value
+        offsets["the behavior's gap is all shared"] = (1 - believed) * gap.value
         for level, (each, weight) in enumerate(zip(totals, weights, strict=True)):
-            shifts[f"noise level {level}"] = (each[name].value - mean.value) * min(1.0, 10 * weight)
-    terms = mean.terms + believed * gap.terms
-    return Measurement(mean.value + believed * gap.value, terms, 0.0, mean.bias, shifts)
+            offsets[f"noise level {level}"] = (each[name].value - mean.value) * min(
+                1.0, 10 * weight
+            )
+    terms = mean.influence + believed * gap.influence
+    return Measurement(mean.value + believed * gap.value, terms, 0.0, mean.bias, offsets)

@@ -8,14 +8,14 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.linalg import nearest, squared_distances
 from coptd_gym._nn.regression import Examples, Heads, Size
 from coptd_gym._nn.training import Job, train
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.methods.interface import MethodFailed
 from coptd_gym.evaluation.methods.model.allowances import Check
 from coptd_gym.evaluation.methods.model.ends import LoggedEnds
 from coptd_gym.evaluation.methods.model.simulator import DIVERGED, Rollout, Simulator
 from coptd_gym.evaluation.methods.model.steps import Scale
 from coptd_gym.evaluation.methods.model.totals import Sum
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.reports.intervals import Measurement
-from coptd_gym.reports.results import MethodFailed
 
 _CRITIC = Size(48, 2, 520)
 _CHECKED, _TRAINED_ON = 100_000, 40_000  # rows

@@ -2,12 +2,13 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.progress import progress
-from coptd_gym.evaluation.methods.interface import Settings
+from coptd_gym.evaluation.methods.interface import Options
 from coptd_gym.evaluation.methods.model.allowances import ByTotal, Evidence
 from coptd_gym.evaluation.methods.model.checking import Checker
 from coptd_gym.evaluation.methods.model.simulator import Rollout, Simulator
@@ -24,19 +25,25 @@ _TOO_FEW_FOR_A_PILOT = 500
 _PRECISION = 0.003
 
 
-class Trials:
-    def __init__(self, data: PreparedLog, behavior: Actor | None, settings: Settings) -> None:
-        seed = settings.seed
+class FittedModel:
+    def __init__(
+        self,
+        data: PreparedLog,
+        behavior: Actor | None,
+        options: Options,
+        warm_start: dict[Any, Any],
+    ) -> None:
+        seed = options.seed
         if behavior is not None and behavior.info_keys:  # No simulation gives what it reads.
             behavior = None
         self._data, self._behavior, self._seed = data, behavior, seed
-        self._carried, self._plays = (
-            {} if settings.carried is None else settings.carried,
+        self._warm_start, self._plays = (
+            warm_start,
             itertools.count(),
         )
         self.simulator, self._totals = (
-            Simulator(data, behavior is None, settings),
-            Totals(data, settings.gamma),
+            Simulator(data, behavior is None, options, warm_start),
+            Totals(data, options.gamma),
         )
         dynamics = self.simulator.dynamics
         self.one_step_error = dynamics.one_step_error if dynamics else 0.0
@@ -94,8 +101,8 @@ class Trials:
         with progress("simulating") as report:
             # Where the last look of a live run could afford few episodes, a pilot would cost as
             # much.
-            count = self._affordable(self._carried.get(key, 1.0))
-            if count > _TOO_FEW_FOR_A_PILOT or key not in self._carried:
+            count = self._affordable(self._warm_start.get(key, 1.0))
+            if count > _TOO_FEW_FOR_A_PILOT or key not in self._warm_start:
                 count = self._episodes_needed(
                     play(np.resize(self._starts, _PILOT // 2).repeat(2), 0.5)
                 )
@@ -106,7 +113,7 @@ class Trials:
             for noise in self._noises:
                 report(len(rollouts), len(self._noises))
                 rollouts.append(play(starts, noise))
-        self._carried[key] = len(rollouts[0].time) / len(starts)
+        self._warm_start[key] = len(rollouts[0].time) / len(starts)
         return rollouts
 
     def _affordable(self, length: float) -> float:

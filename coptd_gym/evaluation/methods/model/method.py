@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.methods.interface import Method
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.methods.interface import (
+    Finding,
+    Method,
+    MethodFailed,
+    Result,
+    quantities_from,
+)
 from coptd_gym.evaluation.methods.model.allowances import (
     Evidence,
     behavior_total,
@@ -15,12 +22,10 @@ from coptd_gym.evaluation.methods.model.allowances import (
     target_total,
 )
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.findings import Finding, readable
-from coptd_gym.reports.intervals import Measurement
-from coptd_gym.reports.results import MethodFailed, MethodResult, quantities_from
+from coptd_gym.reports.estimates import readable
 
 if TYPE_CHECKING:
-    from coptd_gym.evaluation.methods.model.evidence import Trials
+    from coptd_gym.evaluation.methods.model.evidence import FittedModel
 
 _LEAST_STEPS = 500
 _MAX_ENTRIES = 512
@@ -34,9 +39,9 @@ _CLOSER = "Log steps of a policy closer to the target, such as the target itself
 
 class ModelMethod(Method):
     is_slow = True
-    _trials: "Trials | MethodFailed | None" = None
+    _fitted: "FittedModel | MethodFailed | None" = None
 
-    def obstacle(self, target: TargetActions) -> str | None:
+    def why_unsupported(self, target: TargetActions) -> str | None:
         data = self.data
         if target.actor is None:
             return "it needs a target that can act, which PerRow cannot"
@@ -59,7 +64,7 @@ class ModelMethod(Method):
         except MethodFailed:
             return None
 
-    def estimate(self, target: TargetActions) -> MethodResult:
+    def estimate(self, target: TargetActions) -> Result:
         assert target.actor is not None
         evidence = self._trained()(target.actor)
         if evidence.share_out_of_range > _OUT_OF_RANGE:
@@ -74,30 +79,34 @@ class ModelMethod(Method):
             name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
             for name, each in evidence.logged.items()
         }
-        return MethodResult(
+        return Result(
             quantities=quantities,
             behavior=quantities_from({name: behavior_total(evidence, name) for name in totals}),
             weights=first.weights,
             shares=evidence.shares,
-            residual=first.residual,
+            is_calibrated=True,
             length=totals["length"].value if "length" in totals else np.inf,
-            findings=_findings(evidence, quantities),
-            predicted_behavior=simulated.get("episode", simulated.get("long_run")),
+            findings=[],
+            predicted_behavior=simulated.get("episode") if self.data.is_episodic else None,
             returns=_returns(evidence, weights),
-        )
+        ).warned(*_findings(evidence, quantities))
 
-    def _trained(self) -> "Trials":
+    def _trained(self) -> "FittedModel":
         """A failure is kept too, so that each target does not wait for it again."""
-        if self._trials is None:
+        if self._fitted is None:
             try:
-                from coptd_gym.evaluation.methods.model.evidence import Trials  # This imports JAX.
+                from coptd_gym.evaluation.methods.model.evidence import (
+                    FittedModel,  # This imports JAX.
+                )
 
-                self._trials = Trials(self.data, self.behavior.actor, self.settings)
+                self._fitted = FittedModel(
+                    self.data, self.behavior.actor, self.options, self.warm_start
+                )
             except MethodFailed as failure:
-                self._trials = failure
-        if isinstance(self._trials, MethodFailed):
-            raise self._trials
-        return self._trials
+                self._fitted = failure
+        if isinstance(self._fitted, MethodFailed):
+            raise self._fitted
+        return self._fitted
 
 
 def _returns(evidence: Evidence, weights: Array) -> Callable[[], Array] | None:
@@ -142,7 +151,9 @@ def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Fi
         )
     logged = evidence.logged[main].value
     gap = min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value))
-    if abs(gap.value) > 1.5 * gap.noise() + (0.1 if evidence.is_cloned else 0.02) * abs(logged):
+    if abs(gap.value) > 1.5 * gap.sampling_half_width() + (
+        0.1 if evidence.is_cloned else 0.02
+    ) * abs(logged):
         findings.append(
             Finding(
                 "behavior_mismatch",

@@ -8,7 +8,7 @@ import numpy as np
 from coptd_gym._core.checks import Array
 from coptd_gym._nn.regression import Examples, Heads, Size, regression_job
 from coptd_gym._nn.training import Job, same_shapes, train
-from coptd_gym.evaluation.methods.interface import Settings
+from coptd_gym.evaluation.methods.interface import MethodFailed, Options
 from coptd_gym.evaluation.methods.model.parts import (
     Clone,
     Dynamics,
@@ -19,7 +19,6 @@ from coptd_gym.evaluation.methods.model.parts import (
 from coptd_gym.evaluation.methods.model.steps import Scales, Steps
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.policies.contexts import Contexts, contexts_from
-from coptd_gym.reports.results import MethodFailed
 
 DIVERGED = "its networks diverged in training"
 _FEW_INPUTS = 10
@@ -68,9 +67,11 @@ class Learned(NamedTuple):
 
 
 class Simulator:
-    def __init__(self, data: PreparedLog, clones_behavior: bool, settings: Settings) -> None:
-        seed, carried = settings.seed, {} if settings.carried is None else settings.carried
-        earlier: Learned | None = carried.get("model")
+    def __init__(
+        self, data: PreparedLog, clones_behavior: bool, options: Options, warm_start: dict[Any, Any]
+    ) -> None:
+        seed = options.seed
+        earlier: Learned | None = warm_start.get("model")
         if earlier and data.steps >= _OUTGROWN * earlier.first_steps:
             earlier = None
         self.steps = steps = Steps(data, seed, earlier.scales if earlier else None)
@@ -84,12 +85,12 @@ class Simulator:
         self.size, self._seed = _SMALL if steps.pairs.shape[1] <= _FEW_INPUTS else _LARGE, seed
         self.members = 2 if self.size is _SMALL else 4
         rows = len(steps.chosen) / 100_000
-        self.effort = settings.effort * rows ** (0.4 if rows > 1 else 0.75)
+        self.effort = options.effort * rows ** (0.4 if rows > 1 else 0.75)
         self.rewards, self.endings = Rewards(steps), Endings(steps)
         self.clone = Clone(data, steps) if clones_behavior else None
         self.dynamics = self._learn_dynamics()
         self._learn_the_rest()
-        carried["model"] = earlier._replace(
+        warm_start["model"] = earlier._replace(
             networks=self._networks, last_serial=int(data.serial.max())
         )
         low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.logged import logged_mean, logged_total
 from coptd_gym.evaluation.methods.model.simulator import Rollout
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.reports.intervals import Measurement
-from coptd_gym.reports.logged import logged_mean, logged_total
 
 _HORIZONS = (1000, 5000)  # steps simulated at most: the first, or as far as logged episodes go
 

@@ -1,41 +1,53 @@
 """Counting, where states and actions repeat."""
 
-import dataclasses
 import functools
 
 import numpy as np
 
-from coptd_gym.agents._least_squares.fitting import fit, quantities_of, result_of
-from coptd_gym.evaluation.methods.interface import Method, Role
-from coptd_gym.evaluation.methods.tabular.cells import Pairs, behavior_cells, target_cells
-from coptd_gym.evaluation.methods.tabular.table import LUCK, TableEpisodes, TableModel
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.least_squares import fit, quantities_of
+from coptd_gym.evaluation.methods.interface import (
+    CLOSER,
+    Finding,
+    Method,
+    Result,
+    Role,
+    beyond_the_log,
+)
+from coptd_gym.evaluation.methods.tabular.table import (
+    SELECTION_BIAS,
+    Pairs,
+    TableEpisodes,
+    TableModel,
+    behavior_cells,
+    target_cells,
+)
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.findings import CLOSER, Finding, beyond_the_log, readable
-from coptd_gym.reports.intervals import QUANTITIES, Measurement
-from coptd_gym.reports.results import MethodResult
+from coptd_gym.reports.estimates import QUANTITIES, readable
 
-_SPARSE = 0.05  # the share of steps whose state and action were seen only once
+_SPARSE = 0.05  # A table is sparse if this share of its steps has a state and action seen once.
 
 
-# Luck is measured one step at a time, and a fit compounds it over the episode. On the policies that
-# scripts/finite_tasks.py fits to their own logs, the whole error is up to this many times as large.
-_COMPOUNDED_LUCK = 4.0
+# Selection bias is measured one step at a time, and a fit compounds it over the episode. On the
+# policies that scripts/finite_tasks.py fits to their own logs, the whole error is up to this many
+# times as large.
+_COMPOUNDING = 4.0
 
 
 def _allowing_for_a_fit(total: Measurement, behavior: Measurement) -> Measurement:
-    """Where luck far exceeds the noise, the target was fitted here, and all its gain is
-    in doubt.
-    """
-    luck, noise = -total.shifts.get(LUCK, 0.0), total.noise()
-    if not luck > noise > 0:
+    """Selection bias far above the noise shows a target that was fitted on this log."""
+    bias, noise = -total.offsets.get(SELECTION_BIAS, 0.0), total.sampling_half_width()
+    if not bias > noise > 0:
         return total
-    compounded = luck * float(np.interp(luck / noise, (1, 2), (1, _COMPOUNDED_LUCK)))
-    shift = max(luck, min(compounded, total.value - behavior.value + behavior.noise()))
-    return total._replace(shifts={**total.shifts, LUCK: -shift})
+    compounded = bias * float(np.interp(bias / noise, (1, 2), (1, _COMPOUNDING)))
+    shift = max(
+        bias, min(compounded, total.value - behavior.value + behavior.sampling_half_width())
+    )
+    return total._replace(offsets={**total.offsets, SELECTION_BIAS: -shift})
 
 
 class TabularMethod(Method):
-    def obstacle(self, target: TargetActions) -> str | None:
+    def why_unsupported(self, target: TargetActions) -> str | None:
         if self.data.states is None or target.taken is None:
             return "it needs discrete actions, and states that repeat often enough to be counted"
         return None
@@ -44,17 +56,18 @@ class TabularMethod(Method):
         can_weight = self.data.is_single_decisions and not target.behavior.is_estimated
         return "unsuited" if can_weight and self._is_sparse else "alone"
 
-    def estimate(self, target: TargetActions) -> MethodResult:
-        data, pairs, gamma = self.data, self._pairs, self.settings.gamma
+    def estimate(self, target: TargetActions) -> Result:
+        data, pairs, gamma = self.data, self._pairs, self.options.gamma
         table = TableModel(data, pairs, target_cells(data, pairs, target))
         found = fit(table, data, gamma)
         quantities = {
             name: _allowing_for_a_fit(each, self._on_policy[name])
             for name, each in quantities_of([found], data, gamma).items()
         }
-        result = result_of(found, quantities, self._on_policy, self._findings(table, quantities))
-        returns = TableEpisodes(data, pairs, table, self.settings.seed) if data.episodes else None
-        return dataclasses.replace(result, returns=returns)
+        findings = self._findings(table, quantities)
+        returns = TableEpisodes(data, pairs, table, self.options.seed) if data.episodes else None
+        result = Result.of(found, quantities, self._on_policy, findings=[], returns=returns)
+        return result.warned(*findings)
 
     @functools.cached_property
     def _pairs(self) -> Pairs:
@@ -66,14 +79,14 @@ class TabularMethod(Method):
 
     @functools.cached_property
     def _on_policy(self) -> dict[str, Measurement]:
-        data, gamma = self.data, self.settings.gamma
+        data, gamma = self.data, self.options.gamma
         table = TableModel(data, self._pairs, behavior_cells(self._pairs))
         return quantities_of([fit(table, data, gamma)], data, gamma)
 
     def _findings(self, table: TableModel, quantities: dict[str, Measurement]) -> list[Finding]:
         findings, main = [], next(iter(quantities.values()))
         if table.lost > 0.05 or (
-            table.missed > 0.05 and (main.bias > main.noise() or not self._is_sparse)
+            table.missed > 0.05 and (main.bias > main.sampling_half_width() or not self._is_sparse)
         ):
             # In a sparse table, gaps are what chance leaves. In a full one, they are avoided.
             findings.append(
@@ -89,7 +102,7 @@ class TabularMethod(Method):
                     ("discounted_return",) if table.lost_past_limit >= 0.25 else (),
                 )
             )
-        if -main.shifts.get(LUCK, 0.0) > main.noise():
+        if -main.offsets.get(SELECTION_BIAS, 0.0) > main.sampling_half_width():
             findings.append(
                 Finding(
                     "fitted_on_the_log",

@@ -1,4 +1,9 @@
-"""The model that counting gives, and episodes of the target drawn from it."""
+"""The model that counting gives.
+
+Counting a state and action apart removes the noise of sampling actions, but is biased where the
+action could as well have gone unseen. So given the behavior's probabilities, a state's rare actions
+share one cell, in which steps are weighted by ρ.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,18 +14,114 @@ import scipy
 from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered, one_of_each
-from coptd_gym.agents._least_squares.step_model import Predictions, Solution, StepModel, Total
-from coptd_gym.evaluation.methods.tabular.cells import Cells, Pairs
+from coptd_gym.evaluation.intervals import Measurement
+from coptd_gym.evaluation.least_squares import Predictions, Solution, StepModel
 from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.targets import TargetActions
+from coptd_gym.policies.actors import in_parts
 
-LUCK = "the target picked lucky actions"
-_CREDIBLE_STEPS = 25  # for each cell, before a loop with no way out is believed to have none
-_REPEATS = 0.9
-_FEW_OF_ALL = 0.1
+SELECTION_BIAS = "the target picked actions whose outcomes were lucky"
+_EXPECTED = 3.0  # An action is counted apart in a state once it is expected this many times there.
+_ALL = 1 - 1e-9
+_CREDIBLE_STEPS = 25  # States count as absorbing only after this many samples of each action.
+_REPEATS = 0.9  # Where staying in place repeats this often, it is a wall and no accident.
+_FEW_OF_ALL = 0.1  # A loop that holds more than this share of the log is well sampled.
 _MOSTLY = 0.5
-_WELL_MEASURED = 0.05  # the share of a lead that chance may have
-_EPISODES = 10_000
-_LONGEST = 10_000
+_WELL_MEASURED = 0.05  # An advantage is reliable if noise makes up less than this share of it.
+_EPISODES = 10_000  # This many simulated episodes give a quantile's level to half a percent.
+_LONGEST = 10_000  # Episodes are simulated for at most this many steps, to bound the time.
+
+
+class Cells(NamedTuple):
+    cell: Array  # of each step
+    share: Array  # each step's weight within its cell
+    choice: Array  # the target's weight for each cell within its state
+    missing: Array  # by state: the target's probability that the log cannot speak for
+    is_weighted: bool = False  # by logged ratios, which make up for unseen actions on average
+
+
+class Pairs:
+    """The states and actions that were seen together."""
+
+    def __init__(self, data: PreparedLog) -> None:
+        assert data.states is not None and data.action is not None
+        self.state, self.n_states = data.states[: data.steps], int(data.states.max()) + 1
+        self.pair = numbered(self.state, data.action)
+        self.counts = np.bincount(self.pair).astype(float)
+        self.own_state = self.of_pairs(self.state)
+        self.visits = self.by_state(self.counts)
+
+    def of_pairs(self, values: Array) -> Array:
+        """For each pair, the value at one of its steps."""
+        found = np.empty(len(self.counts), values.dtype)
+        found[self.pair] = values
+        return found
+
+    def by_state(self, values: Array) -> Array:
+        return np.bincount(self.own_state, values, self.n_states)
+
+    def state_mean(self, values: Array) -> Array:
+        return np.asarray(
+            np.bincount(self.state, values, self.n_states) / np.maximum(self.visits, 1)
+        )
+
+
+def behavior_cells(pairs: Pairs) -> Cells:
+    return _cells(
+        pairs.state, np.ones(len(pairs.state)), np.ones(len(pairs.state)), np.zeros(pairs.n_states)
+    )
+
+
+def target_cells(data: PreparedLog, pairs: Pairs, target: TargetActions) -> Cells:
+    taken, rho, mu = target.taken, target.rho, target.behavior.taken
+    assert taken is not None and rho is not None and mu is not None
+    if target.actor is None:  # given row by row, so it may differ within a state
+        return _cells(pairs.state, rho, np.ones(data.steps), 1.0 * (pairs.state_mean(rho) == 0))
+    wanted = pairs.of_pairs(taken)
+    unseen = np.where(pairs.by_state(wanted) > _ALL, 0, 1 - pairs.by_state(wanted))
+    if target.behavior.is_estimated or not target.rho_is_plausible():
+        choice = np.where(unseen[pairs.own_state] < 1, wanted, pairs.counts)
+        missing = _beyond_chance(data, pairs, target, unseen)
+        return _cells(pairs.pair, np.ones(data.steps), choice[pairs.pair], missing)
+    # A harmonic mean, since the behavior may have drifted.
+    chance = pairs.counts / np.bincount(pairs.pair, 1 / mu)
+    is_common = pairs.visits[pairs.own_state] * chance >= _EXPECTED
+    rest = 1 - pairs.by_state(wanted * is_common)
+    rest_is_seen = pairs.visits * (1 - pairs.by_state(chance * is_common)) >= _EXPECTED
+    rest_is_seen &= pairs.by_state(wanted * ~is_common) > 0
+    is_common &= (rest_is_seen | (rest < 1 - _ALL))[pairs.own_state] & (unseen < 1)[pairs.own_state]
+    rest = np.maximum(1 - pairs.by_state(wanted * is_common), 0)
+    apart = is_common[pairs.pair]
+    cell = np.where(apart, pairs.n_states + pairs.pair, pairs.state)
+    # What the behavior leaves unseen by chance is no gap, so only the policies' distance counts.
+    distance = np.where(pairs.visits > 0, pairs.state_mean(np.maximum(1 - rho, 0)), 1)
+    choices, missing = np.where(apart, taken, rest[pairs.state]), np.minimum(unseen, distance)
+    return _cells(cell, rho, choices, missing)._replace(is_weighted=True)
+
+
+def _cells(keys: Array, weights: Array, choices: Array, missing: Array) -> Cells:
+    """Where the target takes none of a cell's actions, they all stand in alike."""
+    cell = numbered(keys)
+    weights = np.where(np.bincount(cell, weights)[cell] > 0, weights, 1.0)
+    choice = np.empty(cell.max() + 1)
+    choice[cell] = choices
+    return Cells(cell, weights / np.bincount(cell, weights)[cell], choice, missing)
+
+
+def _beyond_chance(data: PreparedLog, pairs: Pairs, target: TargetActions, unseen: Array) -> Array:
+    """The unseen probability less what the behavior itself would have. It averages 0 if they agree.
+
+    The behavior's is the share of actions seen once (Good and Turing). That excuses the target only
+    as far as it gives the logged actions the probability that it would give its own.
+    """
+    assert data.actions is not None and target.taken is not None
+    parts = in_parts(pairs.n_states, data.actions.n)
+    own = np.concatenate(
+        [(target.probs_at(data.state_examples[part]) ** 2).sum(axis=1) for part in parts]
+    )
+    likeness = pairs.state_mean(target.taken) / own
+    by_chance = pairs.by_state(pairs.counts == 1) / np.maximum(pairs.visits, 1)
+    return np.asarray(np.maximum(unseen - by_chance * likeness, -unseen))
 
 
 class _Kinds(NamedTuple):
@@ -33,7 +134,7 @@ class _Kinds(NamedTuple):
     share: Array  # of one such step
     reward: Array
     next_state: Array
-    goes_on: Array
+    continues: Array
 
 
 class TableModel(StepModel):
@@ -60,11 +161,11 @@ class TableModel(StepModel):
         self._policy.eliminate_zeros()
         arrives = data.states[data.after]
         self.next_state = np.where(pairs.visits[arrives] > 0, arrives, pairs.state)
-        self.goes_on = ~data.log.terminated
+        self.continues = ~data.log.terminated
         self._count_moves()
         gaps = np.stack([missing, missing * (missing >= _MOSTLY)])
         is_past = (pairs.visits[arrives] == 0) & (data.time + 1 == (data.time_limit or 0))
-        onward = self._share * self.goes_on
+        onward = self._share * self.continues
         self._past_limit = np.bincount(self._cell, onward * is_past)
         self._gaps = np.array(
             [np.bincount(self._cell, onward * ~is_past * each[arrives]) for each in gaps]
@@ -81,7 +182,7 @@ class TableModel(StepModel):
     def _count_moves(self) -> None:
         """Most steps repeat others, so everything after this works on one of each kind."""
         pairs, reward = self._pairs, self._data.log.reward
-        kind = numbered(pairs.pair, (self.next_state + 1) * self.goes_on, reward)
+        kind = numbered(pairs.pair, (self.next_state + 1) * self.continues, reward)
         steps = one_of_each(kind)
         if not np.array_equal(self._share[steps][kind], self._share):  # The behavior has drifted.
             steps = one_of_each(kind := numbered(kind, self._share))
@@ -92,11 +193,11 @@ class TableModel(StepModel):
             self._share,
             reward,
             self.next_state,
-            self.goes_on,
+            self.continues,
         )
         self.alike = kind, steps
         self._kinds = kinds = _Kinds(np.bincount(kind), *(each[steps] for each in columns))
-        entries = kinds.times * kinds.share * kinds.goes_on, (kinds.cell, kinds.next_state)
+        entries = kinds.times * kinds.share * kinds.continues, (kinds.cell, kinds.next_state)
         self._moves = scipy.sparse.csr_array(entries, self._policy.shape[::-1])  # to next states
         self.step = self._moves @ self._policy
 
@@ -105,11 +206,11 @@ class TableModel(StepModel):
         data, pairs = self._data, self._pairs
         if not data.episodes:
             return
-        outcome = np.where(self.goes_on, self.next_state, -1)
+        outcome = np.where(self.continues, self.next_state, -1)
         if data.time_limit and np.mean(outcome != pairs.of_pairs(outcome)[pairs.pair]) < 0.02:
             return
         label, closed = linalg.closed_classes(self.step)
-        closed &= np.bincount(label[self._cell], self._share * ~self.goes_on) == 0
+        closed &= np.bincount(label[self._cell], self._share * ~self.continues) == 0
         steps = np.bincount(label, self._counts)
         is_thin = steps < np.minimum(_CREDIBLE_STEPS * np.bincount(label), _FEW_OF_ALL * data.steps)
         # A loop through most of the log's states is the task itself, and no accident.
@@ -124,9 +225,9 @@ class TableModel(StepModel):
         if is_false.any():
             rows = np.flatnonzero(is_false[self._cell])
             others = np.random.default_rng(0).integers(data.steps, size=len(rows))
-            self.next_state[rows], self.goes_on[rows] = (
+            self.next_state[rows], self.continues[rows] = (
                 self.next_state[others],
-                self.goes_on[others],
+                self.continues[others],
             )
             self._gaps[:, is_false] = 1.0
             self._count_moves()
@@ -158,18 +259,27 @@ class TableModel(StepModel):
         kinds = _Kinds(*(each[part] for each in self._kinds))
         v, next_v = (self._policy @ q)[kinds.state], (self._policy @ next_q)[kinds.next_state]
         ratio = w[kinds.cell] * kinds.share[:, None]
-        return Predictions(q[kinds.cell], v, next_v * kinds.goes_on[:, None], ratio)
+        return Predictions(q[kinds.cell], v, next_v * kinds.continues[:, None], ratio)
 
-    def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
-        advantage, lead, by_chance = self._advantages(solution)
+    def measured(
+        self,
+        solution: Solution,
+        errors: Array,
+        weights: Array,
+        score: Callable[[Array], Measurement],
+    ) -> Measurement:
+        """Residuals sum to zero in each cell, so they give the error and no correction."""
+        advantage, lead, noise_share = self._advantages(solution)
         by_pair, by_state = self._means(weights)
-        preference = self._pairs.counts * (by_pair - by_state)  # over the behavior's
-        shift = -_luck(preference, lead, by_chance) * solution.pays[0]
+        preference = self._pairs.counts * (by_pair - by_state)  # This is over the behavior's.
+        offset = -_selection_bias(preference, lead, noise_share) * solution.pays[0]
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
         scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._kinds.cell]
+        assert self.alike is not None
+        influence = score((errors * scale)[self.alike[0]]).influence
         variance = self._unseen_variance(errors, weights)
         bias = self._cost_of_gaps(solution, advantage)
-        return Total(solution.value, errors * scale, variance, bias, {LUCK: shift})
+        return Measurement(solution.value, influence, variance, bias, {SELECTION_BIAS: offset})
 
     def _means(self, values: Array) -> tuple[Array, Array]:
         """For each pair: the mean over its steps, and over those of its state."""
@@ -180,10 +290,10 @@ class TableModel(StepModel):
         ]
 
     def _advantages(self, solution: Solution) -> tuple[float, Array, Array]:
-        """How much actions really differ in a state; each pair's lead, and chance's share in it."""
+        """The typical true advantage, each pair's advantage, and the share of noise in it."""
         pairs, kinds = self._pairs, self._kinds
         next_v = (self._policy @ solution.next_q[:, 0])[kinds.next_state]
-        outcome = solution.pays[0] * kinds.reward + solution.gamma * kinds.goes_on * next_v
+        outcome = solution.pays[0] * kinds.reward + solution.gamma * kinds.continues * next_v
         mean, in_state = self._means(outcome)
         lead = mean - in_state
         noise = (
@@ -200,13 +310,13 @@ class TableModel(StepModel):
 
     def _unseen_variance(self, errors: Array, weights: Array) -> float:
         """A few outcomes can all agree by chance, so each cell gets one more, of typical noise."""
-        noise, stake = (
+        noise, emphasis = (
             np.bincount(self._kinds.cell, self._kinds.times * each**2) for each in (errors, weights)
         )
-        shown = (stake * (1 - 1 / self._counts)).sum()
+        shown = (emphasis * (1 - 1 / self._counts)).sum()
         return (
-            float(noise.sum() / shown * (stake / self._counts).sum())
-            if shown > 1e-9 * stake.sum()
+            float(noise.sum() / shown * (emphasis / self._counts).sum())
+            if shown > 1e-9 * emphasis.sum()
             else 0.0
         )
 
@@ -242,14 +352,14 @@ def _staying_repeats(pairs: Pairs, stays: Array) -> bool:
     return bool(again > _REPEATS * (tried + 1))
 
 
-def _luck(preference: Array, lead: Array, by_chance: Array) -> float:
+def _selection_bias(preference: Array, lead: Array, by_chance: Array) -> float:
     """How much of the target's gain may come from picking actions whose outcomes were lucky.
 
     A target that picks well where the log leaves no doubt is credited with that skill elsewhere.
     """
-    stake, is_sure = np.abs(preference), by_chance < _WELL_MEASURED
-    skill = preference[is_sure] @ lead[is_sure] / (stake @ (is_sure + _WELL_MEASURED) + 1e-300)
-    return float((preference * lead - max(skill, 0.0) * stake) @ by_chance)
+    emphasis, is_sure = np.abs(preference), by_chance < _WELL_MEASURED
+    skill = preference[is_sure] @ lead[is_sure] / (emphasis @ (is_sure + _WELL_MEASURED) + 1e-300)
+    return float((preference * lead - max(skill, 0.0) * emphasis) @ by_chance)
 
 
 class TableEpisodes:
@@ -261,12 +371,12 @@ class TableEpisodes:
             table.step_probabilities(),
             data.log.reward,
             table.next_state,
-            table.goes_on,
+            table.continues,
         )
         self._starts, self._limit, self._seed = pairs.state[data.resets], data.time_limit, seed
 
     def __call__(self) -> Array:
-        state, chance, reward, next_state, goes_on = self._steps
+        state, chance, reward, next_state, continues = self._steps
         order, rng = np.argsort(state, kind="stable"), np.random.default_rng(self._seed)
         cumulative = np.append(0, np.cumsum(chance[order]))
         edges = np.searchsorted(state[order], np.arange(state.max() + 2))
@@ -278,7 +388,7 @@ class TableEpisodes:
             level = rng.uniform(cumulative[low], cumulative[high])
             step = order[np.clip(np.searchsorted(cumulative, level, "right") - 1, low, high - 1)]
             returns[alive] += reward[step]
-            here, alive = next_state[step][goes_on[step]], alive[goes_on[step]]
+            here, alive = next_state[step][continues[step]], alive[continues[step]]
             if not len(alive):
                 break
         if not self._limit or self._limit > _LONGEST:

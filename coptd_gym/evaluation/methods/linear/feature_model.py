@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 
 from coptd_gym._core.checks import Array
-from coptd_gym.agents._least_squares.step_model import Predictions, Solution, StepModel, Total
+from coptd_gym.evaluation.least_squares import Predictions, StepModel
 from coptd_gym.logs.prepared import PreparedLog
 
-_RIDGE = 1e-5
-_RESTART = 1e-6
+_RIDGE = 1e-5  # This share of the mean diagonal keeps overlapping features solvable.
+_RESTART = 1e-6  # A tiny chance of a restart makes the long-run visits unique.
 
 
 class FeatureModel(StepModel):
@@ -112,9 +112,6 @@ class FeatureModel(StepModel):
             np.einsum("ta,tac->tc", next_probs, by_action(next_q)[following]),
             by_action(w)[steps, taken] * self.weight[part, None],
         )
-
-    def measured(self, solution: Solution, errors: Array, weights: Array) -> Total:
-        return Total(solution.value + errors.sum(), errors)
 
 
 def _dense(matrix: Any) -> Any:

@@ -6,10 +6,9 @@ import scipy
 from coptd_gym._core.checks import Array
 from coptd_gym.logs.prepared import PreparedLog
 
-SUMS = ("discounted", "episode", "length")
-_STAGES = 8
+_STAGES = 8  # More stages would make the length less random, and the network larger.
 _UNLIMITED = 4  # With no time limit, episodes are followed for this many times the longest one.
-_LONGEST_FOLLOWED = 20_000
+_LONGEST_FOLLOWED = 20_000  # This bounds the time spent on the behavior's own ratios.
 _IMPORTANCE = (1.0, 0.6, 0.1)  # How much each sum counts in training.
 
 
@@ -21,6 +20,8 @@ class Horizons:
     sum has a single stage. Rewards and lengths share their state ratios, which come first.
 
     Attributes:
+        sums: The names of the sums.
+        rewards: What each logged step adds to each sum.
         heads: For each sum, its value heads in order of time.
         ratios: How many heads the state ratio has.
         ratio_of: For each value head, the ratio head that weights its errors.
@@ -33,6 +34,8 @@ class Horizons:
     """
 
     def __init__(self, data: PreparedLog, gamma: float) -> None:
+        self.sums = ("discounted", "episode", "length")
+        self.rewards = np.column_stack([data.log.reward, data.log.reward, np.ones(data.steps)])
         limit = data.time_limit or _UNLIMITED * int(data.lengths.max())
         count = min(_STAGES, limit)
         self._stay = 1 - count / limit
@@ -40,8 +43,8 @@ class Horizons:
         first = np.ones((1, 1)) if data.horizon is None else staged
         self.flow = scipy.linalg.block_diag(gamma * first, staged, staged).astype(np.float32)
         sizes = [len(first), count, count]
-        self.sum_of = np.repeat(np.arange(len(SUMS)), sizes)
-        self.heads = [np.flatnonzero(self.sum_of == k) for k in range(len(SUMS))]
+        self.sum_of = np.repeat(np.arange(len(self.sums)), sizes)
+        self.heads = [np.flatnonzero(self.sum_of == k) for k in range(len(self.sums))]
         self.ratios = len(first) + count
         self.ratio_of = np.concatenate([*self.heads[:2], self.heads[1]])
         self.entering = np.isin(np.arange(self.ratios), (0, len(first))).astype(np.float32)

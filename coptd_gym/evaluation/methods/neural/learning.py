@@ -13,28 +13,20 @@ from coptd_gym._core.observations import Space, restore_all
 from coptd_gym._nn.encoders import Encoder, EncoderInputs
 from coptd_gym._nn.inputs import Described, Scaling, describe
 from coptd_gym._nn.training import BURST, Job, own_settings, train
-from coptd_gym.agents._deep.horizons import Horizons
-from coptd_gym.agents.deep_cop_rule import Network, Outputs, Stretches, loss
+from coptd_gym.evaluation.methods.interface import MethodFailed
+from coptd_gym.evaluation.methods.neural.horizons import Horizons
+from coptd_gym.evaluation.methods.neural.rule import Network, Outputs, SequenceBatch, loss
 from coptd_gym.features.tiles import scrambled
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.policies.actors import Actor
-from coptd_gym.reports.results import MethodFailed
+from coptd_gym.logs.targets import TargetActions
 
-_STRETCHES, _LENGTH = 16, 16
+# The batch, the width and the rate are the cheapest that lost no accuracy in scripts/calibrate.py.
+_SEQUENCES, _LENGTH, _WIDTH, _RATE = 16, 16, 64, 4e-3
 _UPDATES, _LEAST_UPDATES = 2400, 160  # The first is for 100,000 steps.
 _LEAST_FROM_SCRATCH = 420  # With fewer updates, values have not reached the start states.
-_RATE = 4e-3
-_WIDTH = 64
 _ROWS_AT_ONCE = 1024
-_MOST_PROBS = 64  # Up to this many of the targets' probabilities join the inputs.
+_MOST_ACTIONS = 64  # With more, a value or an input for each would cost more than it gains.
 _OUTGROWN = 6  # Once a log is this many times as long, training starts afresh.
-
-
-class Lessons(NamedTuple):
-    """What a log says about some targets. Without `probs` only state values are learned."""
-
-    rho: Array  # steps × targets
-    probs: Array | None  # points × targets × actions
 
 
 class Fitted(NamedTuple):
@@ -51,7 +43,7 @@ class Fitted(NamedTuple):
 
 def inputs_of(described: Described, probs: Array | None) -> Described:
     """What the targets would do tells much about a state, such as whether a goal is in reach."""
-    is_few = probs is not None and probs[0].size <= _MOST_PROBS
+    is_few = probs is not None and probs[0].size <= _MOST_ACTIONS
     return described.with_earlier(
         [], [probs.reshape(len(probs), -1)] if probs is not None and is_few else []
     )
@@ -63,15 +55,20 @@ class Learner:
     def __init__(
         self,
         data: PreparedLog,
-        lessons: Lessons,
+        targets: list[TargetActions],
         gamma: float,
         encoder: Callable[[Any], Any] | None,
     ) -> None:
-        self._data, self._lessons, self._gamma = data, lessons, gamma
+        self._data, self._gamma = data, gamma
+        self._target_rho = np.column_stack([np.asarray(each.rho) for each in targets])
+        is_few = data.actions is not None and data.actions.n <= _MOST_ACTIONS
+        listed: Any = [each.probs if is_few else None for each in targets]
+        # Without the targets' probabilities, only state values are learned.
+        self.by_action = by_action = all(each is not None for each in listed)
+        probs = np.stack(listed, axis=1, dtype=np.float32) if by_action else None
         self.horizons = Horizons(data, gamma)
-        self._described = inputs_of(_described(data, encoder), lessons.probs)
-        count, targets = len(data.points), lessons.rho.shape[1]
-        by_action = lessons.probs is not None
+        self._described = inputs_of(_described(data, encoder), probs)
+        count, policies = len(data.points), len(targets)
 
         def by_point(values: Array, dtype: Any = np.float32) -> Array:
             return np.concatenate(
@@ -80,20 +77,18 @@ class Learner:
                 casting="unsafe",
             )
 
-        self._probs = (
-            np.ones((count, targets, 1), np.float32) if lessons.probs is None else lessons.probs
-        )
+        self._probs = np.ones((count, policies, 1), np.float32) if probs is None else probs
         self._action = by_point(
             np.asarray(data.action) if by_action else np.zeros(data.steps), np.int32
         )
-        self._rho = by_point(np.column_stack([lessons.rho, np.ones(data.steps)]))
+        self._rho = by_point(np.column_stack([self._target_rho, np.ones(data.steps)]))
         self._weight = (
-            by_point(np.ones((data.steps, targets + 1))) if by_action else np.minimum(self._rho, 20)
+            by_point(np.ones((data.steps, policies + 1)))
+            if by_action
+            else np.minimum(self._rho, 20)
         )
-        self._paid = by_point(
-            np.column_stack([data.log.reward, data.log.reward, np.ones(data.steps)])
-        )
-        self._goes_on = by_point(~data.log.terminated)
+        self._reward = by_point(self.horizons.rewards)
+        self._continues = by_point(~data.log.terminated)
         self._is_reset = np.isin(np.arange(count), data.resets)
         self._follows = by_point(~data.start, bool)
         self._halves = _halves(data)
@@ -126,7 +121,7 @@ class Learner:
                 self._new_network(scaling, np.random.default_rng((seed, half))) for half in (0, 1)
             ]
             fitted = Fitted(
-                networks, scaling, self._units(), shapes, data.steps, data.serial, self._lessons.rho
+                networks, scaling, self._units(), shapes, data.steps, data.serial, self._target_rho
             )
         jobs = [
             Job(
@@ -142,7 +137,7 @@ class Learner:
         networks = train("learning values and ratios", jobs)
         if any(each is None for each in networks):
             raise MethodFailed("its networks diverged in training")
-        return fitted._replace(networks=networks, serial=data.serial, rho=self._lessons.rho)
+        return fitted._replace(networks=networks, serial=data.serial, rho=self._target_rho)
 
     def held_out(self, fitted: Fitted) -> Outputs:
         """The outputs at every point, on the scale of the rewards."""
@@ -157,7 +152,7 @@ class Learner:
     def _news(self, earlier: Fitted) -> float:
         """The share of the log that is new, plus how much the targets have changed on the rest."""
         _, now, before = np.intersect1d(self._data.serial, earlier.serial, return_indices=True)
-        change = np.abs(self._lessons.rho[now] - earlier.rho[before]).sum() / self._lessons.rho.size
+        change = np.abs(self._target_rho[now] - earlier.rho[before]).sum() / self._target_rho.size
         return float(1 - len(now) / self._data.steps + 2 * change)
 
     def _new_network(self, scaling: Scaling, rng: np.random.Generator) -> Network:
@@ -169,27 +164,27 @@ class Learner:
 
     def _units(self) -> Array:
         """The root mean square of each sum from a logged step to its episode's end."""
-        data, paid = self._data, self._paid[: self._data.steps].astype(float)
-        total = np.cumsum(paid, axis=0)
-        to_go = np.repeat(total[data.last_steps], data.lengths, axis=0) - total + paid
+        data, reward = self._data, self._reward[: self._data.steps].astype(float)
+        total = np.cumsum(reward, axis=0)
+        to_go = np.repeat(total[data.last_steps], data.lengths, axis=0) - total + reward
         to_go[:, 0] /= np.maximum(1, to_go[:, 2] * (1 - self._gamma))
         sizes = np.sqrt(np.mean(to_go**2, axis=0))
         return np.where(sizes > 0, sizes, 1)[self.horizons.sum_of].astype(np.float32)
 
-    def _batches(self, fitted: Fitted, points: Array, rng: np.random.Generator) -> Stretches:
+    def _batches(self, fitted: Fitted, points: Array, rng: np.random.Generator) -> SequenceBatch:
         horizons, time = self.horizons, np.arange(_LENGTH + 1)[:, None]
-        places = (rng.integers(len(points), size=(BURST, 1, _STRETCHES)) + time) % len(points)
+        places = (rng.integers(len(points), size=(BURST, 1, _SEQUENCES)) + time) % len(points)
         rows = points[places]
         flat = rows.reshape(BURST, -1)
         constants = (horizons.flow, horizons.entering, horizons.restart, horizons.importance)
-        return Stretches(
+        return SequenceBatch(
             EncoderInputs.at(self._described, fitted.scaling, flat),
             self._probs[flat],
             self._action[flat],
             self._rho[rows],
             self._weight[rows],
-            self._paid[rows][..., horizons.sum_of] / fitted.units,
-            self._goes_on[rows],
+            self._reward[rows][..., horizons.sum_of] / fitted.units,
+            self._continues[rows],
             self._is_reset[rows],
             self._follows[rows],
             *(np.broadcast_to(each, (BURST, *each.shape)) for each in constants),
@@ -222,7 +217,7 @@ _run = jax.jit(Network.__call__)
 def _described(data: PreparedLog, encoder: Callable[[Any], Any] | None) -> Described:
     earlier, more = [], [data.extras]
     actions = data.log.action.reshape(data.steps, -1)
-    if data.actions is not None and data.actions.n <= _MOST_PROBS:
+    if data.actions is not None and data.actions.n <= _MOST_ACTIONS:
         actions = np.asarray(data.action)[:, None] == np.arange(data.actions.n)
     for lag in range(1, data.history + 1):
         steps, exists = data.earlier(lag)
@@ -255,21 +250,20 @@ def _space_of(data: PreparedLog) -> Space | None:
     return space
 
 
-class Reader:
+class Predictor:
     """A fit for one target, which gives its values and state ratios at any observations."""
 
     def __init__(
         self,
         data: PreparedLog,
-        lessons: Lessons,
-        actor: Actor | None,
+        target: TargetActions,
         gamma: float,
         encoder: Callable[[Any], Any] | None,
         seed: int,
     ) -> None:
-        learner = Learner(data, lessons, gamma, encoder)
+        learner = Learner(data, [target], gamma, encoder)
         self._fitted, self._encoder = learner.fit(seed, 1.0, None), encoder
-        self._actor = None if lessons.probs is None else actor
+        self._actor = target.actor if learner.by_action else None
         self._space, self._extras = _space_of(data), data.extras.shape[1]
         self._stages = learner.horizons.heads[1 if data.episodes else 0]
         outputs = learner.held_out(self._fitted)

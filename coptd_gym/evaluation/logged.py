@@ -1,10 +1,95 @@
-"""The usual estimators on the same log, for comparison. They use whole episodes only."""
+"""What the log shows with no fitted model: returns, their bounds, and the usual baselines."""
+
+import math
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym.evaluation.intervals import ROUNDING, Measurement
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.reports.logged import logged_total
+from coptd_gym.reports.estimates import Estimate
+
+
+def logged_mean(data: PreparedLog) -> Measurement:
+    """The reward per step."""
+    mean = float(data.log.reward.mean())
+    return Measurement(mean, data.by_block(data.log.reward - mean) / data.steps)
+
+
+def logged_total(data: PreparedLog, reward: Array, gamma: float = 1.0) -> Measurement:
+    """An episode's discounted sum of `reward`, as far as the longest episode reaches.
+
+    Episodes that were cut short count for as long as they were watched, as in a survival curve.
+    """
+    steps = np.flatnonzero(np.repeat(data.from_reset, data.lengths))
+    time, reward, ends = (
+        data.time[steps],
+        data.within_horizon(reward)[steps],
+        data.log.terminated[steps],
+    )
+    watched = np.bincount(time)
+    continues = 1 - np.bincount(time, ends) / watched
+    weight = np.append(1.0, np.cumprod(gamma * continues)[:-1])
+    to_come = np.append(np.cumsum((weight * np.bincount(time, reward) / watched)[::-1])[::-1], 0.0)
+    if_going_on = to_come[1:] / np.maximum(continues, 1e-300)
+    errors = weight[time] * reward + ~ends * if_going_on[time] - to_come[time]
+    return Measurement(float(to_come[0]), data.by_block(errors / watched[time], steps))
+
+
+def logged_quantities(data: PreparedLog, gamma: float) -> dict[str, Measurement]:
+    """The behavior's own figures, as far as the log shows them."""
+    discounts = {"discounted_return": gamma, "episode_return": 1.0} if data.episodes else {}
+    returns = {name: logged_total(data, data.log.reward, each) for name, each in discounts.items()}
+    return returns | {"average_reward": logged_mean(data)}
+
+
+Bounds = dict[str, tuple[float, float]]
+
+
+def return_bounds(data: PreparedLog, gamma: float) -> Bounds:
+    reward, ends = data.log.reward, data.log.terminated
+    limit = data.time_limit or math.inf
+    horizons = {
+        "discounted_return": 1 / (1 - gamma) if gamma < 1 else math.inf,
+        "episode_return": limit,
+    }
+    if data.horizon is not None:
+        horizons["discounted_return"] = float(np.sum(gamma ** np.arange(data.horizon)))
+    found = {"average_reward": (-_most(-reward), _most(reward))}
+    for name, steps in horizons.items():
+        low, high = (sign * _most_in_all(sign * reward, ends, steps) for sign in (-1, 1))
+        found[name] = low, high
+    return found
+
+
+def _most(rewards: Array) -> float:
+    """The largest reward is a bound only if it recurs. A sign that never changes is one too."""
+    top = float(rewards.max())
+    if np.sum(rewards == top) > 2:
+        return top
+    return 0.0 if top <= 0 else math.inf
+
+
+def _most_in_all(rewards: Array, ends: Array, steps: float) -> float:
+    if ends.all():
+        return _most(rewards)
+    going_on, last = _most(rewards[~ends]), _most(rewards)
+    return last + (steps - 1) * going_on if going_on > 0 else last
+
+
+def within(estimate: Estimate, bounds: tuple[float, float]) -> Estimate:
+    """An unknown estimate stays unknown, since its target may earn what the log never saw."""
+    low, high = bounds
+    value = float(np.clip(estimate.value, low, high))
+    if math.isinf(estimate.high):
+        return estimate._replace(value=value)
+    slack = ROUNDING * abs(value)
+    return Estimate(
+        value,
+        min(max(estimate.low, low), value - slack),
+        max(min(estimate.high, high), value + slack),
+    )
+
 
 Baselines = dict[str, dict[str, float]]
 

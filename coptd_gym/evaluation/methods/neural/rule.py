@@ -1,7 +1,7 @@
 """The network of `DeepCOPTD` and its learning rule. Importing this imports JAX.
 
-One network serves several policies. It learns from stretches of consecutive steps, so most arrays
-here are time × stretch × policy × ….
+One network serves several policies. It learns from sequences of consecutive steps, so most arrays
+here are time × sequence × policy × ….
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +16,11 @@ from coptd_gym._core.checks import Array
 from coptd_gym._nn.encoders import Encoder, EncoderInputs
 from coptd_gym._nn.networks import Dense, normalized_layer
 
-_LAMBDA = 0.95
-_BETA = 0.5
-_RATIO_WEIGHT = 0.05
-_BEHAVIOR_WEIGHT = 0.1
-_LARGEST_LOG = 8.0
+_LAMBDA = 0.95  # Long traces carry rewards to the start states in few updates.
+_BETA = 0.5  # The ratio's targets are products of ρ, so a longer trace makes them too noisy.
+_RATIO_WEIGHT = 0.05  # The ratio shares the encoder, and must not pull it away from the values.
+_BEHAVIOR_WEIGHT = 0.1  # The behavior's heads serve only the gain, and are corrected exactly.
+_LARGEST_LOG = 8.0  # This keeps the exponential of a log-ratio from overflowing in training.
 
 
 class Outputs(NamedTuple):
@@ -73,16 +73,16 @@ class Network(eqx.Module):
         return Outputs(q, v, jnp.minimum(log_w, _LARGEST_LOG).reshape(rows, targets + 1, -1))
 
 
-class Stretches(NamedTuple):
-    """A batch. Its first three fields have a row for each time and stretch."""
+class SequenceBatch(NamedTuple):
+    """A batch. Its first three fields have a row for each time and sequence."""
 
     inputs: EncoderInputs
     probs: Any
     action: Any
-    rho: Any  # time × stretch × policy
+    rho: Any  # time × sequence × policy
     weight: Any  # ρ where a policy has no action values, else 1. It is 0 where no step is taken.
-    paid: Any  # time × stretch × head, on the scale of the values
-    goes_on: Any  # time × stretch. It is 0 after a termination.
+    reward: Any  # time × sequence × head, on the scale of the values
+    continues: Any  # time × sequence. It is 0 after a termination.
     is_reset: Any
     follows: Any  # Whether the row continues the episode of the row before it.
     flow: Any  # This and the rest are those of `Horizons`.
@@ -91,14 +91,14 @@ class Stretches(NamedTuple):
     importance: Any
 
 
-def value_targets(q: Any, v: Any, batch: Stretches) -> Any:
+def value_targets(q: Any, v: Any, batch: SequenceBatch) -> Any:
     """Retrace(λ): Munos et al. (2016), arXiv:1606.02647, with no target network.
 
     G = r + γ (v′ + c′ (G′ − q′)), where c = λ min(1, ρ).
     """
-    goes_on = batch.goes_on[:-1, :, None, None]
-    delta = batch.paid[:-1, :, None] + goes_on * (v[1:] @ batch.flow.T) - q[:-1]
-    trace = goes_on * _LAMBDA * jnp.minimum(batch.rho[1:, :, :, None], 1)
+    continues = batch.continues[:-1, :, None, None]
+    delta = batch.reward[:-1, :, None] + continues * (v[1:] @ batch.flow.T) - q[:-1]
+    trace = continues * _LAMBDA * jnp.minimum(batch.rho[1:, :, :, None], 1)
 
     def back(later: Any, now: Any) -> tuple[Any, Any]:
         error = now[0] + now[1] * (later @ batch.flow.T)
@@ -107,7 +107,7 @@ def value_targets(q: Any, v: Any, batch: Stretches) -> Any:
     return q[:-1] + jax.lax.scan(back, 0 * delta[0], (delta, trace), reverse=True)[1]
 
 
-def ratio_targets(w: Any, batch: Stretches) -> Any:
+def ratio_targets(w: Any, batch: SequenceBatch) -> Any:
     """COP-TD(β): Hallak and Mannor (2017), arXiv:1702.07121, for a return from reset.
 
     W = γ ρ₋ ((1 − β) w₋ + β W₋), and W = 1 where an episode starts.
@@ -132,12 +132,12 @@ def ratio_targets(w: Any, batch: Stretches) -> Any:
     return jax.lax.scan(forward, w[0], (w[:-1], rho[:-1], w[1:], *flags))[1]
 
 
-def loss(network: Network, batch: Stretches) -> Any:
+def loss(network: Network, batch: SequenceBatch) -> Any:
     """The values' error, weighted towards the target's states, plus a Poisson loss for
     the ratio.
     """
     outputs = network(batch.inputs, batch.probs, batch.action)
-    q, v, log_w = (each.reshape(*batch.goes_on.shape, *each.shape[1:]) for each in outputs)
+    q, v, log_w = (each.reshape(*batch.continues.shape, *each.shape[1:]) for each in outputs)
     w = stop_gradient(jnp.exp(log_w))
 
     share = w.sum(axis=-1) / w.sum(axis=-1).mean((0, 1))

@@ -1,17 +1,19 @@
-"""Whether earlier steps, or the time of the run, predict what the observation and action cannot."""
+"""Tests of what every method assumes: no hidden state, one environment and one behavior."""
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered
+from coptd_gym.evaluation.methods.interface import Finding
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.reports.findings import Finding
 
-MOST_LAGS = 4
-_STEPS = 60_000
-_SIGMAS = 4.0
+MOST_LAGS = 4  # Delays and frame skips are seldom longer.
+_STEPS = 60_000  # More steps would add time, and only find effects too small to matter.
+_SIGMAS = 4.0  # Some dozens of tests are made, and together they should hardly ever fire by chance.
+_SURPRISE = 10.0  # This is the same for a bound on the log of a chance.
+_LEAST_EPISODES = 5  # A shorter stretch is no evidence of a change.
 _SHRINKAGE = 10.0  # imagined steps on which the past makes no difference
-_FEW_REWARDS = 16
+_FEW_REWARDS = 16  # Rewards with more values are counted by their quartile.
 # A model's own errors follow the past a little, so these ask for a large and real effect.
 _OF_THE_ERROR, _OF_THE_CHANGE = 0.2, 0.002
 
@@ -52,7 +54,73 @@ def drift(data: PreparedLog, errors: tuple[Array, Array] | None) -> Finding | No
         "The environment has changed during the run: the same state and action no longer have the "
         "same outcome. The estimate mixes old and new. Keep fewer steps, or start a new wrapper."
     )
-    return Finding("drift", message) if drifts else None
+    return Finding("drift", message) if drifts else _moved_starts(data)
+
+
+def _moved_starts(data: PreparedLog) -> Finding | None:
+    """Episodes start elsewhere late in the run than early in it, as under a curriculum."""
+    starts = data.resets[np.argsort(data.serial[data.resets])]
+    seen = data.observations[starts]
+    columns = numbered(seen)[:, None] if data.is_rich else seen.reshape(len(seen), -1)
+    if (
+        data.states is not None
+    ):  # The numbers of states have no order, so the common ones are tried.
+        states = data.states[starts]
+        columns = np.column_stack(
+            [columns, states[:, None] == np.argsort(-np.bincount(states))[:8]]
+        )
+    elif data.is_rich:
+        return None
+    message = (
+        "The start states have changed during the run, as under a curriculum. The estimate mixes "
+        "old and new starts. Keep fewer steps, or start a new wrapper."
+    )
+    return Finding("drift", message) if any(map(_has_change_point, columns.T[:64])) else None
+
+
+def mixes_behaviors(data: PreparedLog) -> bool:
+    """Whether the episodes' returns, or their actions' probabilities, change along the log."""
+    log = data.log
+    # An episode that starts late in its stream is whole only if it is short, so it is left out.
+    stream_ends = np.flatnonzero(np.append(np.diff(log.stream) != 0, True))
+    room = stream_ends[np.searchsorted(stream_ends, data.first_steps)] - data.first_steps + 1
+    is_fair = data.from_reset & data.ended[data.last_steps] & (room >= data.lengths.max())
+    order = np.argsort(data.serial[data.first_steps[is_fair]])
+    by_episode = [np.add.reduceat(log.reward, data.first_steps)]
+    if log.behavior_prob is not None:
+        by_episode.append(
+            np.add.reduceat(np.log(log.behavior_prob), data.first_steps) / data.lengths
+        )
+    return not data.is_single_decisions and any(
+        _has_change_point(each[is_fair][order]) for each in by_episode
+    )
+
+
+def mixed_behaviors(is_named: bool) -> Finding:
+    cure = (
+        "The gain is over the behavior that was given."
+        if is_named
+        else "The gain is over their average. Pass the policy that runs now as `behavior`."
+    )
+    return Finding(
+        "mixed_behaviors",
+        f"The log seems to mix the episodes of several behaviors, or of a changing task. {cure} "
+        "Episodes of the target itself belong in `trials`.",
+    )
+
+
+def _has_change_point(values: Array) -> bool:
+    """Whether the values before some point differ from the rest, by Bennett's inequality.
+
+    Unlike a t-test, that holds for rare rewards and heavy tails too.
+    """
+    centred, count = values - values.mean(dtype=float) if len(values) else values, len(values)
+    if count < 2 * _LEAST_EPISODES or np.ptp(centred) <= 1e-6 * np.abs(values).max():
+        return False
+    before = np.arange(_LEAST_EPISODES, count - _LEAST_EPISODES + 1)
+    variance, reach = centred.var() * before * (count - before) / count, np.abs(centred).max()
+    u = reach * np.abs(np.cumsum(centred)[before - 1]) / variance
+    return bool((variance / reach**2 * ((1 + u) * np.log1p(u) - u)).max() > _SURPRISE)
 
 
 def _errors_follow_the_time(

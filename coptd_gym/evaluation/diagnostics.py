@@ -2,22 +2,23 @@
 
 import numpy as np
 
+from coptd_gym._core.errors import kind_of
+from coptd_gym.evaluation.intervals import effective_sample_size
+from coptd_gym.evaluation.methods.interface import CLOSER, Finding, Result
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.findings import CLOSER, Finding
-from coptd_gym.reports.intervals import QUANTITIES, effective_sample_size
-from coptd_gym.reports.results import MethodResult, with_findings
+from coptd_gym.reports.estimates import QUANTITIES
 
 
-def diagnosed(data: PreparedLog, target: TargetActions, result: MethodResult) -> MethodResult:
+def diagnosed(data: PreparedLog, target: TargetActions, result: Result) -> Result:
     """The result with the warnings that hold whatever the method, and intervals to match."""
     tests = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
-    found = [finding for test in tests if (finding := test(data, target, result))]
-    return with_findings(result, found + result.findings)
+    found = [test(data, target, result) for test in tests]
+    return result.warned(*found)
 
 
 def _wrong_probabilities(
-    data: PreparedLog, target: TargetActions, result: MethodResult
+    data: PreparedLog, target: TargetActions, result: Result
 ) -> Finding | None:
     if target.rho is None or target.rho_is_plausible():
         return None
@@ -30,7 +31,7 @@ def _wrong_probabilities(
     )
 
 
-def _no_signal(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+def _no_signal(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     reward = data.log.reward
     same_for_all = np.ptp(reward) == 0 and (reward[0] == 0 or not data.log.terminated.any())
     if not same_for_all or (target.rho is not None and np.allclose(target.rho, 1)):
@@ -44,7 +45,7 @@ def _no_signal(data: PreparedLog, target: TargetActions, result: MethodResult) -
     )
 
 
-def _rare_rewards(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+def _rare_rewards(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     paid = np.count_nonzero(data.log.reward)
     if not 0 < paid < min(20, data.steps / 10):
         return None
@@ -57,7 +58,7 @@ def _rare_rewards(data: PreparedLog, target: TargetActions, result: MethodResult
     )
 
 
-def _few_steps(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+def _few_steps(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     size = effective_sample_size(result.weights)
     if size >= 200:
         return None
@@ -69,8 +70,11 @@ def _few_steps(data: PreparedLog, target: TargetActions, result: MethodResult) -
     )
 
 
-def _few_episodes(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+def _few_episodes(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     count = min(data.episodes, len(data.resets))
+    for each in data.log.warnings:
+        if kind_of(each) == "no_starts":
+            return Finding("no_starts", each, tuple(result.quantities))
     if not 0 < count < 30:
         return None
     return Finding(
@@ -81,11 +85,13 @@ def _few_episodes(data: PreparedLog, target: TargetActions, result: MethodResult
     )
 
 
-def _endless(data: PreparedLog, target: TargetActions, result: MethodResult) -> Finding | None:
+def _endless(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     if not data.episodes or data.time_limit is not None:
         return None
     longest, total = data.lengths.max(), result.quantities["episode_return"]
-    is_vague = result.rests_on_rho and total.bias > max(abs(total.value), 2 * total.noise())
+    is_vague = result.rests_on_rho and total.bias > max(
+        abs(total.value), 2 * total.sampling_half_width()
+    )
     if 0 < result.length <= 2 * longest and data.log.terminated.any() and not is_vague:
         return None
     is_near = (

@@ -5,27 +5,20 @@ from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from coptd_gym._core import checks, linalg
-from coptd_gym.evaluation.methods import METHODS
-from coptd_gym.evaluation.methods.interface import Settings
-from coptd_gym.evaluation.study import Study
-from coptd_gym.features.base import Features, require_features
-from coptd_gym.logs.episodes.settling import settled
+from coptd_gym._core import checks
+from coptd_gym.evaluation.pipeline import LEAST_STEPS, Evaluation, checked_options
+from coptd_gym.features.base import Features
+from coptd_gym.logs.episodes.settling import repaired
 from coptd_gym.logs.sources import Source, as_log
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import required_target
 from coptd_gym.reports.comparison import Comparison
-from coptd_gym.reports.intervals import QUANTITIES, Confidence, Quantity
+from coptd_gym.reports.estimates import QUANTITIES, Confidence, Quantity
 from coptd_gym.reports.report import Report
 
 MethodName: TypeAlias = Literal[
     "auto", "fast", "tabular", "importance", "model", "neural", "linear"
 ]
-
-METHOD_NAMES = ("auto", "fast", *METHODS)
-
-LEAST_STEPS = 10
-_MAX_HISTORY = 64
 
 
 def evaluate(
@@ -140,24 +133,16 @@ def compare(
     """
     check_targets(targets)
     confidence = Confidence.checked(level)
-    horizon = None if horizon is None else checks.integer("horizon", horizon)
-    checks.function_or_none("encoder", encoder)
-    gamma = checks.number("gamma", gamma, 0, 1)
-    seed = None if seed is None else checks.integer("seed", seed, 0)
-    checks.choice("method", method, METHOD_NAMES)
-    history = int(checks.number("history", checks.integer("history", history, 0), 0, _MAX_HISTORY))
-    if features is not None:
-        require_features("features", features)
+    options = checked_options(gamma, method, features, seed, history, horizon, encoder)
     if by is not None:
         checks.choice("by", by, QUANTITIES)
     policies = list(map(required_target, targets.values()))
     log = as_log(source, behavior, policies, steps, seed)
     if len(log) < LEAST_STEPS:
         raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
-    with linalg.one_thread():
-        settings = Settings(gamma, features, seed or 0, encoder)
-        study = Study(settled(log), behavior, policies, method, settings, history, horizon)
-        reports = study.answers()[0].reports(gamma, by, confidence)
+    reports = (
+        Evaluation(repaired(log), policies, behavior, options).results().reports(confidence, by)
+    )
     return Comparison(dict(zip(targets, reports, strict=True)), by)
 
 

@@ -1,50 +1,47 @@
 """Putting a target's evaluation into its report."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import Remark, kind_of
+from coptd_gym._core.observations import Columns, Labels
+from coptd_gym.evaluation.intervals import ROUNDING, Measurement, calibration, effective_sample_size
+from coptd_gym.evaluation.logged import baselines, logged_mean, logged_total, return_bounds, within
+from coptd_gym.evaluation.methods.interface import CLOSER, Finding, Result
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.baselines import baselines
-from coptd_gym.reports.calibration import calibration
-from coptd_gym.reports.findings import CLOSER, Finding, readable
-from coptd_gym.reports.intervals import (
-    QUANTITIES,
-    USUAL,
-    Confidence,
-    Estimate,
-    Measurement,
-    effective_sample_size,
-)
-from coptd_gym.reports.logged import earnable, logged_mean, logged_total, within
+from coptd_gym.logs.transitions import Transitions
+from coptd_gym.pictures.estimates import Visits
+from coptd_gym.reports.estimates import QUANTITIES, UNKNOWN, USUAL, Confidence, Estimate, readable
 from coptd_gym.reports.report import BehaviorCheck, Details, Report
-from coptd_gym.reports.results import MethodResult
-from coptd_gym.reports.visits import visits
 
+# A picture of the visits stays legible within these numbers of bins, entries and named values.
+_BINS, _MAX_STATES, _MAX_ENTRIES, _MAX_NAMES = 40, 200, 32, 8
 _GRAVEST = (
-    *("wrong_probabilities", "repeated_seed", "autoreset", "drift", "changed_target", "log"),
+    *(
+        "wrong_probabilities",
+        "no_starts",
+        "repeated_seed",
+        "autoreset",
+        "drift",
+        "changed_target",
+        "log",
+    ),
     *("hidden_state", "fitted_on_the_log", "method_failed", "beyond_the_log", "behavior_mismatch"),
 )
-
-
-class Evaluation(NamedTuple):
-    method: str
-    result: MethodResult
-    by_method: dict[str, MethodResult]
 
 
 def report_of(
     data: PreparedLog,
     target: TargetActions,
-    evaluation: Evaluation,
+    result: Result,
     gamma: float,
     by: str | None = None,
     confidence: Confidence = USUAL,
 ) -> Report:
-    result, bounds = evaluation.result, earnable(data, gamma)
+    bounds = return_bounds(data, gamma)
 
     def bounded(quantities: dict[str, Measurement]) -> dict[str, Estimate]:
         return {
@@ -63,14 +60,7 @@ def report_of(
         if name in gains and math.isfinite(gains[name].high)
     ]
     constant = tuple(name for name, (low, high) in bounds.items() if low == high)
-    plain = next(
-        (
-            {"fitted_q": each.uncorrected}
-            for each in evaluation.by_method.values()
-            if each.uncorrected
-        ),
-        {},
-    )
+    plain = {"fitted_q": result.uncorrected} if result.uncorrected else {}
     if by not in gains:
         usual = next(iter(gains)) if data.episodes else "average_reward"
         by = next((each for each in known if each not in constant), usual)
@@ -79,25 +69,24 @@ def report_of(
         episode_return=estimates.get("episode_return"),
         average_reward=estimates["average_reward"],
         effective_sample_size=effective_sample_size(result.weights),
-        warnings=_warnings(data, target, evaluation),
-        notes=_notes(data, target, evaluation),
+        warnings=_warnings(data, target, result),
+        notes=_notes(data, target, result),
         baselines=baselines(data, target.rho, gamma, result.values) | plain,
         gamma=gamma,
         steps=data.steps,
         episodes=data.episodes,
-        method=evaluation.method,
-        methods={name: bounded(each.quantities) for name, each in evaluation.by_method.items()},
+        method=result.method,
+        methods={name: bounded(each) for name, each in result.parts.items()},
         gains=gains,
-        behavior_check=_behavior_check(data, result),
+        behavior_check=behavior_check(data, result),
         horizon=data.horizon,
         details=Details(
-            visits(data, result.shares),
+            _visits(data, result.shares),
             result.quantities,
             result.returns,
             str(by),
             constant,
             confidence,
-            {name: each.quantities for name, each in evaluation.by_method.items()},
         ),
     )
 
@@ -107,24 +96,24 @@ def _gain(
 ) -> Estimate:
     reach = bounds[1] - bounds[0]
     value, low, high = within(target.minus(behavior).estimate(confidence), (-reach, reach))
-    rounding = 1e-9 * abs(target.value) * (reach > 0)  # or equal policies could differ for sure
+    rounding = ROUNDING * abs(target.value) * (reach > 0)  # or equal policies could differ for sure
     return Estimate(value, low - rounding, high + rounding)
 
 
-def _behavior_check(data: PreparedLog, result: MethodResult) -> BehaviorCheck:
-    is_episodic = data.episodes and (data.time_limit or data.log.terminated.any())
+def behavior_check(data: PreparedLog, result: Result) -> BehaviorCheck:
+    is_episodic = data.is_episodic
     quantity = "episode_return" if is_episodic else "average_reward"
     logged = logged_total(data, data.log.reward) if is_episodic else logged_mean(data)
     predicted = result.predicted_behavior
-    if predicted is None or (data.episodes and not is_episodic):
+    if predicted is None:
         predicted = result.behavior[quantity].value
     return BehaviorCheck(quantity, float(predicted), logged.estimate())
 
 
-def _warnings(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> list[str]:
+def _warnings(data: PreparedLog, target: TargetActions, result: Result) -> list[str]:
     """Those that leave a quantity unknown come first, and then the kinds in `_GRAVEST`."""
     findings = [Finding(kind_of(each), each) for each in data.log.warnings if _applies(each, data)]
-    findings += _doubts(evaluation)
+    findings += result.findings or _wide_interval(result)
     if target.is_by_row and "reordered" in map(kind_of, data.log.notes):
         findings.append(
             Finding(
@@ -142,11 +131,10 @@ def _applies(remark: str, data: PreparedLog) -> bool:
     return data.horizon is None or kind_of(remark) != "reread_termination"
 
 
-def _doubts(evaluation: Evaluation) -> list[Finding]:
+def _wide_interval(result: Result) -> list[Finding]:
     """Where a network's interval is very wide and no finding says why, the width is the warning."""
-    result = evaluation.result
-    if result.findings or next(iter(evaluation.by_method), None) not in calibration()["weights"]:
-        return result.findings
+    if not result.is_calibrated:
+        return []
     wide = [
         readable(name)
         for name, each in list(result.quantities.items())[:2]
@@ -159,7 +147,7 @@ def _doubts(evaluation: Evaluation) -> list[Finding]:
     return [Finding("wide_interval", message)] if wide else []
 
 
-def _notes(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> list[str]:
+def _notes(data: PreparedLog, target: TargetActions, result: Result) -> list[str]:
     notes = []
     if target.behavior.is_estimated:
         what = (
@@ -177,30 +165,61 @@ def _notes(data: PreparedLog, target: TargetActions, evaluation: Evaluation) -> 
             f"Episodes end after {data.time_limit:,} steps whatever the observation, so the step "
             "count was added to the state."
         )
-    return [*notes, *filter(None, [evaluation.result.note])]
+    return [*notes, *result.notes]
 
 
 def unknown_report(
-    reason: str, steps: int, episodes: int, gamma: float, confidence: Confidence
+    reason: str, log: Transitions | None, gamma: float, confidence: Confidence
 ) -> Report:
     """The report of a look that comes too early for any method."""
-    unknown = Estimate(math.nan, -math.inf, math.inf)
     errors = dict.fromkeys(QUANTITIES, Measurement(math.nan, np.zeros(1), bias=math.inf))
     return Report(
-        discounted_return=unknown,
-        episode_return=unknown,
-        average_reward=unknown,
+        discounted_return=UNKNOWN,
+        episode_return=UNKNOWN,
+        average_reward=UNKNOWN,
         effective_sample_size=0.0,
         warnings=[Remark(reason, "too_early")],
         notes=[],
         baselines={},
         gamma=gamma,
-        steps=steps,
-        episodes=episodes,
+        steps=0 if log is None else len(log),
+        episodes=0 if log is None else int(np.sum(log.terminated | log.truncated)),
         method="none",
         methods={},
-        gains=dict.fromkeys(QUANTITIES, unknown),
-        behavior_check=BehaviorCheck("episode_return", math.nan, unknown),
+        gains=dict.fromkeys(QUANTITIES, UNKNOWN),
+        behavior_check=BehaviorCheck("episode_return", math.nan, UNKNOWN),
         horizon=None,
-        details=Details(None, errors, None, "episode_return", (), confidence, {}),
+        details=Details(None, errors, None, "episode_return", (), confidence),
     )
+
+
+def _visits(data: PreparedLog, shares: Array) -> Visits | None:
+    """The visits along the entry on which the two differ most, if a picture can show them."""
+    if data.is_single_decisions or not shares.any():
+        return None
+    # No single entry of an image or a text means much, so the time stands in for them.
+    by_time = data.is_rich or data.log.obs.ndim > 2
+    rows = data.time[:, None] if by_time else data.log.obs.reshape(data.steps, -1)
+    shares = np.nan_to_num(shares, posinf=0, neginf=0)
+    found, space = [], None if by_time else data.log.observation_space
+    for entry, values in enumerate(rows.T[:_MAX_ENTRIES]):
+        values = values.astype(float)
+        low, high = values.min(), values.max()
+        countable = high - low < _MAX_STATES and not (values % 1).any()
+        edges = (
+            np.arange(low - 0.5, high + 1) if countable else np.histogram_bin_edges(values, _BINS)
+        )
+        behavior = np.histogram(values, edges)[0] / data.steps
+        target = np.maximum(np.histogram(values, edges, weights=shares)[0], 0)
+        label = (
+            "state" if rows.shape[1] == 1 and data.states is not None else f"observation[{entry}]"
+        )
+        label, own = "step of the episode" if by_time else label, space
+        if isinstance(space, Columns) and len(space.names) == rows.shape[1]:
+            label, own = space.names[entry], space.spaces[entry]
+        names = (
+            tuple(map(str, own.labels)) if isinstance(own, Labels) and own.n <= _MAX_NAMES else ()
+        )
+        found.append(Visits(label, edges, behavior, target, names))
+    widest = max(found, key=lambda each: np.abs(each.behavior - each.target).sum())
+    return widest if len(widest.behavior) > 1 else None

@@ -1,1 +1,0 @@
-"""Training and scoring the network of `DeepCOPTD`, for the agent and for `evaluate`."""

@@ -1,0 +1,71 @@
+"""Several methods' results as one. Nothing here knows a method by its name."""
+
+import math
+
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym.evaluation.intervals import Measurement, calibration, weighted_sum
+from coptd_gym.evaluation.methods.interface import Result
+
+_ONE_TAIL = 0.83  # At 95%, an interval adds at least this share of its noise to its bias.
+_NAMED_FROM = 0.05  # A method with less weight than this is not named as part of the answer.
+
+
+def combined(results: list[Result]) -> Result:
+    """The first result is the primary one, whose warnings and pictures the answer keeps."""
+    primary, *others = results
+    quantities, behavior, used = {}, {}, np.zeros(len(results))
+    for name in primary.quantities:
+        parts = {each.method: each.quantities[name] for each in results}
+        credits = [calibration()["second_estimator"] * each.is_calibrated for each in others]
+        quantities[name], weights = pooled(parts, credits)
+        behavior[name] = weighted_sum([each.behavior[name] for each in results], weights)
+        used = np.maximum(used, weights)
+    named = [results[i].method for i in np.argsort(-used, kind="stable") if used[i] >= _NAMED_FROM]
+    return primary.changed(
+        quantities=quantities,
+        behavior=behavior,
+        method="+".join(named),
+        parts={each.method: each.quantities for each in results},
+        uncorrected=next((each.uncorrected for each in results if each.uncorrected), None),
+    )
+
+
+def pooled(parts: dict[str, Measurement], credits: list[float]) -> tuple[Measurement, Array]:
+    """One measurement from those of several methods, and the pooling weight of each.
+
+    Each method after the first counts by its precision times its entry in `credits`. Their biases
+    are taken to be independent, and the interval reaches towards each in proportion to its weight.
+    """
+    primary, *widths = (each.half_width() + 1e-300 for each in parts.values())
+    weights = np.eye(len(parts))[0]
+    if math.isfinite(primary):
+        weights[1:] = np.multiply(credits, np.minimum(primary / np.array(widths), 1e6) ** 2)
+    weights /= weights.sum()
+    used = [each for each in zip(parts, weights, parts.values(), strict=True) if each[1]]
+    if len(used) == 1:
+        return used[0][2], weights
+    mean = weighted_sum(list(parts.values()), weights)
+    disagreement = {
+        f"the {name} method": min(1.0, 2 * weight) * (part.value - mean.value)
+        for name, weight, part in used
+    }
+    bias = math.hypot(*(weight * part.bias for _, weight, part in used))
+    return mean._replace(bias=bias, offsets={**mean.offsets, **disagreement}), weights
+
+
+def widened_to_cover(own: Result, other: Result) -> Result:
+    """A result whose intervals hold those of another."""
+    quantities = {
+        name: covering(each, other.quantities[name]) for name, each in own.quantities.items()
+    }
+    findings = [*own.findings, *(each for each in other.findings if each.unknown)]
+    return own.changed(quantities=quantities, findings=list(dict.fromkeys(findings)))
+
+
+def covering(own: Measurement, other: Measurement) -> Measurement:
+    """A measurement whose interval holds that of another."""
+    (_, low, high), noise = other.estimate(), own.sampling_half_width()
+    reach = max(high - own.value, own.value - low, abs(own.value - other.value) + noise)
+    return own._replace(bias=max(own.bias, reach - _ONE_TAIL * noise) if reach < np.inf else np.inf)

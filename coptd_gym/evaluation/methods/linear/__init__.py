@@ -1,0 +1,1 @@
+"""The linear method: least-squares values and state ratios on features."""
