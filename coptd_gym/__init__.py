@@ -18,6 +18,7 @@ from coptd_gym.agents.step_sizes import Decay
 from coptd_gym.agents.td import TD, KnownRatioTD
 from coptd_gym.agents.wis_td import WISTD
 from coptd_gym.envs.finite import FiniteMDP
+from coptd_gym.evaluation.choosing import choose
 from coptd_gym.evaluation.offline import compare, evaluate
 from coptd_gym.features.aggregation import GridAggregation, KMeansAggregation
 from coptd_gym.features.base import Features, FunctionFeatures
@@ -104,6 +105,7 @@ __all__ = [
     "VectorOffPolicyEvaluationWrapper",
     "WithInfo",
     "check_agent",
+    "choose",
     "collect",
     "compare",
     "default_features",

@@ -2,11 +2,12 @@
 
     python scripts/calibrate.py [--seeds 8] [--cache FOLDER] [--write]
 
-It runs both methods on the families of calibration_tasks.py, and records each error beside the
-evidence that the log held. A quantile regression maps the evidence to a bias, and one factor, found
-on families that the regression did not see, makes 95% of the intervals cover. The check repeats all
-of that without each family in turn. With --write it replaces coptd_gym/reports/calibration.json and
-the plot in the manual. It takes most of an hour on two cores.
+It runs both methods on logs of 1,000 to 100,000 steps from the families of calibration_tasks.py. It
+records the error of each return and each gain beside the calibration features of its log. A quantile
+regression maps the features to a bias, and one factor, found on families that the regression did not
+see, makes 95% of the intervals cover. The check repeats all of that without each family in turn. With
+--write it replaces coptd_gym/evaluation/calibration.json and the plot in the manual. It takes about
+half an hour on two cores.
 """
 
 import argparse
@@ -15,62 +16,85 @@ import itertools
 import json
 import pickle
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 import scipy
+from calibration_constants import fingerprint
 from calibration_tasks import FAMILIES, logged, policies, true_returns
 
-import coptd_gym as cg
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.combining import pooled
-from coptd_gym.evaluation.intervals import Measurement, calibration
-from coptd_gym.evaluation.pipeline import NoMethodError
+from coptd_gym.evaluation.intervals import Measurement, calibration, with_allowance
+from coptd_gym.evaluation.methods.interface import LEAST_FOR_COMPARISON, Options
+from coptd_gym.evaluation.pipeline import Evaluation, NoMethodError
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
 from coptd_gym.pictures.figures import new_figure, saved
 from coptd_gym.reports.estimates import Confidence
 
 ROOT = Path(__file__).resolve().parent.parent
 METHODS, LEVELS = ("model", "neural"), (0.8, 0.9, 0.95)
+SIZES = (3000, 1000, 30_000, 2000, 10_000, 5000, 3000, 100_000)
 Weights = dict[str, dict[str, float]]
 
 
 class Record(NamedTuple):
-    """One quantity of one target. Each method's measurement has no calibrated bias yet."""
+    """One return or gain of one target. Each method's measurement has no calibrated bias yet."""
 
     family: str
-    run: tuple[int, str]
+    seed: int
+    steps: int
+    quantity: str
+    is_gain: bool
     truth: float
     found: dict[str, Measurement]
 
 
-def run(family: int, seed: int, cache: Path) -> list[tuple[Any, ...]]:
+def run(family: int, seed: int, cache: Path) -> list[Record]:
     path = cache / f"{FAMILIES[family].__name__}-{seed}.pickle"
-    if path.exists():
-        return list(pickle.loads(path.read_bytes()))
+    if not path.exists():
+        path.write_bytes(pickle.dumps(list(_measured(family, seed))))
+    return [Record(*each) for each in pickle.loads(path.read_bytes())]
+
+
+def _measured(family: int, seed: int) -> Iterator[tuple[Any, ...]]:
     rng = np.random.default_rng([family, seed])
-    task = FAMILIES[family](rng)
+    task, steps = FAMILIES[family](rng), SIZES[(family + seed) % len(SIZES)]
     behavior, *targets = policies(task, rng)
-    log = logged(behavior, (20_000, 40_000, 80_000)[(family + seed) % 3], rng)
-    named = {str(place): each.policy() for place, each in enumerate(targets)}
-    results = {}
-    for method in METHODS[: 2 if task.actions else 1]:
+    log, results = logged(behavior, steps, rng), {}
+    # The neural method runs where evaluate() would use it: on images, and beside the model.
+    uses_neural = log.obs.ndim > 2 or (task.actions and steps >= LEAST_FOR_COMPARISON)
+    for method in METHODS[: 2 if uses_neural else 1]:
+        options, named = Options(method=method, seed=seed), [each.policy() for each in targets]
         with contextlib.suppress(NoMethodError):
-            results[method] = cg.compare(log, named, behavior.policy(), seed=seed, method=method)  # type: ignore[arg-type]
-    records = []
-    for name, target in zip(named, targets, strict=True):
-        for quantity, truth in true_returns(target, 0.99, rng).items():
+            results[method] = Evaluation(log, named, behavior.policy(), options).results().results
+    own = true_returns(behavior, 0.99)
+    for place, target in enumerate(targets):
+        for (quantity, truth), is_gain in itertools.product(
+            true_returns(target, 0.99).items(), (False, True)
+        ):
             found = {}
-            for method, each in results.items():
-                measured = each[name].details.errors[quantity]
-                if measured.evidence and np.isfinite(measured.bias):
-                    added = allowance(calibration()["weights"][method], measured.evidence)
-                    found[method] = measured._replace(bias=max(measured.bias - added, 0.0))
-            records.append((FAMILIES[family].__name__, (seed, quantity), truth, found))
-    path.write_bytes(pickle.dumps(records))
-    return records
+            for method, result in ((name, each[place]) for name, each in results.items()):
+                total = result.quantities[quantity]
+                if total.features and np.isfinite(total.bias):
+                    added = with_allowance(total._replace(bias=0.0), method, total.features).bias
+                    bare = total._replace(bias=max(total.bias - added, 0.0))
+                    bare = bare.minus(result.behavior[quantity]) if is_gain else bare
+                    found[method] = bare._replace(
+                        deviations={}, features={**total.features, **bare.spreads()}
+                    )
+            yield (
+                FAMILIES[family].__name__,
+                seed,
+                steps,
+                quantity,
+                is_gain,
+                truth - is_gain * own[quantity],
+                found,
+            )
 
 
 def covers(measured: Measurement, truth: float, level: float = 0.95) -> bool:
@@ -88,30 +112,33 @@ def bias_needed(measured: Measurement, truth: float) -> float:
 
 
 class Sample(NamedTuple):
-    """One method's records, each divided by the size of its value."""
+    """One method's records, each divided by the sum of its error and its bare half-width."""
 
     names: list[str]
     families: Array
-    evidence: Array
+    features: Array
     needed: Array
-    floor: Array  # The half-width with no calibrated bias.
+    floor: Array  # This is the half-width with no calibrated bias.
 
     @classmethod
     def of(cls, records: list[Record], method: str) -> "Sample":
-        own = [
-            (each.family, each.truth, each.found[method])
-            for each in records
-            if method in each.found
-        ]
-        names = list(own[0][2].evidence)
-        sizes = np.array([measured.evidence["size"] + 1e-12 for _, _, measured in own])
+        own = [(each, each.found[method]) for each in records if method in each.found]
+        names = list(dict.fromkeys(name for _, each in own for name in each.features))
+        # A return's size says nothing of the model's error in a gain, since replay cancels it.
+        names = [name for name in names if (method, name) != ("model", "size")]
+        sizes = np.array(
+            [
+                each.half_width() + abs(each.value - record.truth) + 1e-3 * each.features["size"]
+                for record, each in own
+            ]
+        )
         return cls(
             names,
-            np.array([family for family, _, _ in own]),
-            np.array([[measured.evidence[name] for name in names] for _, _, measured in own])
+            np.array([record.family for record, _ in own]),
+            np.array([[each.features.get(name, 0.0) for name in names] for _, each in own])
             / sizes[:, None],
-            np.array([bias_needed(measured, truth) for _, truth, measured in own]) / sizes,
-            np.array([measured.half_width() for _, _, measured in own]) / sizes,
+            np.array([bias_needed(each, record.truth) for record, each in own]) / sizes,
+            np.array([each.half_width() + 1e-3 * each.features["size"] for _, each in own]) / sizes,
         )
 
     def regression(self, rows: Array) -> Array:
@@ -119,12 +146,12 @@ class Sample(NamedTuple):
 
         Each record counts in proportion to its own width, or the widest would decide everything.
         """
-        x, y, n = self.evidence[rows], self.needed[rows], int(rows.sum())
-        weights, unit = np.zeros(x.shape[1]), scipy.sparse.eye_array(n)
+        x, y, n = self.features[rows], self.needed[rows], int(rows.sum())
+        weights, unit = np.full(x.shape[1], 0.1), scipy.sparse.eye_array(n)
+        equations = scipy.sparse.hstack([scipy.sparse.csr_array(x), unit, -unit])
         for _ in range(3):
-            share = 1 / (0.02 + self.floor[rows] + x @ weights)
+            share = 1 / (0.1 + self.floor[rows] + x @ weights)
             cost = np.concatenate([np.zeros(x.shape[1]), 0.95 * share, 0.05 * share])
-            equations = scipy.sparse.hstack([scipy.sparse.csr_array(x), unit, -unit])
             weights = scipy.optimize.linprog(cost, A_eq=equations, b_eq=y).x[: x.shape[1]]
         return np.asarray(weights)
 
@@ -134,7 +161,7 @@ class Sample(NamedTuple):
         for family in np.unique(self.families[known]):
             unseen = self.families == family
             fits.append(self.regression(known & ~unseen))
-            factors += list(self.needed[unseen] / (self.evidence[unseen] @ fits[-1] + 1e-9))
+            factors += list(self.needed[unseen] / (self.features[unseen] @ fits[-1] + 1e-9))
         factor = np.quantile(factors, min(1.0, 0.95 * (1 + 1 / len(factors))))
         # A family that was easy to predict is no reason to trust the next one more.
         weights = max(factor, 1.0) * np.mean(fits, axis=0)
@@ -145,48 +172,44 @@ class Sample(NamedTuple):
         }
 
 
-def answers(record: Record, weights: Weights) -> dict[str, Measurement]:
+def answers(record: Record, weights: Weights, credit: float) -> dict[str, Measurement]:
     """Each method's calibrated measurement, and the one that `evaluate` makes of them."""
-    found = {
-        method: each._replace(bias=each.bias + allowance(weights[method], each.evidence))
-        for method, each in record.found.items()
-    }
+    found = {}
+    for method, each in record.found.items():
+        added = sum(
+            weight * each.features.get(name, 0.0) for name, weight in weights[method].items()
+        )
+        found[method] = each._replace(bias=each.bias + added)
     if found:
-        lead = next(iter(found.values()))
-        found["auto"] = lead if len(found) == 1 or is_precise([lead]) else pooled(found, [None])[0]
+        found["auto"] = pooled(found, [credit] * (len(found) - 1))[0]
     return found
 
 
-def coverage(checked: list[tuple[Record, dict[str, Measurement]]], method: str) -> list[float]:
-    return [
-        float(
-            np.mean(
-                [
-                    covers(found[method], record.truth, level)
-                    for record, found in checked
-                    if method in found
-                ]
-            )
-        )
-        for level in LEVELS
-    ]
+Checked = list[tuple[Record, dict[str, Measurement]]]
 
 
-def differences(checked: list[tuple[Record, dict[str, Measurement]]]) -> float:
-    """The share of intervals for the difference between two targets that cover."""
-    hits = [
-        covers(one["auto"].minus(other["auto"]), first.truth - second.truth)
-        for (first, one), (second, other) in itertools.combinations(checked, 2)
-        if first[:2] == second[:2] and one and other
-    ]
-    return float(np.mean(hits))
+def coverage(checked: Checked, method: str) -> list[float]:
+    own = [(found[method], record.truth) for record, found in checked if method in found]
+    return [float(np.mean([covers(*each, level) for each in own])) for level in LEVELS]
 
 
-def doubtful_width(checked: list[tuple[Record, dict[str, Measurement]]]) -> float:
-    """The widest threshold at which at most 1% of the answers miss by over 10% with no warning."""
-    rows = [(each.truth, found["auto"]) for each, found in checked if found]
+def interval_score(checked: Checked) -> float:
+    """The mean log of the width plus a penalty for misses (Gneiting and Raftery, 2007)."""
+    scores = []
+    for record, found in checked:
+        if len(record.found) > 1:
+            _, low, high = found["auto"].estimate()
+            scores.append(high - low + 40 * max(low - record.truth, record.truth - high, 0))
+    return float(np.mean(np.log(np.add(scores, 1e-9))))
+
+
+def doubtful_width(checked: Checked) -> float:
+    """The widest threshold at which at most 1% of the returns miss by over 10% with no warning."""
+    rows = [(each.truth, found["auto"]) for each, found in checked if found and not each.is_gain]
     errors = np.array([abs(each.value / truth - 1) for truth, each in rows])
-    widths = np.array([each.half_width() / abs(each.value) for _, each in rows])
+    widths = np.array(
+        [(each.half_width() - each.sampling_half_width()) / abs(each.value) for _, each in rows]
+    )
     is_bad = (errors > 0.1) & ~np.array([covers(each, truth) for truth, each in rows])
     width = max(
         each
@@ -194,14 +217,27 @@ def doubtful_width(checked: list[tuple[Record, dict[str, Measurement]]]) -> floa
         if each == 0.05 or np.mean(is_bad & (widths <= each)) <= 0.01
     )
     print(
-        f"Warning above a half-width of {width:.0%}: {np.mean(is_bad & (widths <= width)):.1%} of "
-        f"the answers miss by over 10% without it, and "
+        f"Warning above a bias of {width:.0%}: {np.mean(is_bad & (widths <= width)):.1%} of "
+        f"the returns miss by over 10% without it, and "
         f"{np.mean(widths[errors < 0.05] > width):.0%} of those within 5% have it."
     )
     return width
 
 
-def plot(checked: list[tuple[Record, dict[str, Measurement]]], path: Path) -> None:
+def show(label: str, checked: Checked, method: str) -> None:
+    """Errors and widths are relative to the target's return, for gains too."""
+    rows = [
+        (each, found[method], next(iter(found.values())).features["size"])
+        for each, found in checked
+        if method in found
+    ]
+    error = np.median([abs(each.value - record.truth) / size for record, each, size in rows])
+    width = np.median([each.half_width() / size for _, each, size in rows])
+    shares = " | ".join(f"{each:.0%}" for each in coverage(checked, method))
+    print(f"| {label} | {len(rows)} | {error:.1%} | {width:.1%} | {shares} |")
+
+
+def plot(checked: Checked, path: Path) -> None:
     figure, (axes,) = new_figure(1, 1, (5.6, 3.9))
     levels = 100 * np.array(LEVELS)
     axes.fill_between(levels, levels - 5, levels + 5, color="#eeeeee", label="within 5 points")
@@ -233,13 +269,19 @@ def main() -> None:
             joblib.delayed(run)(family, seed, options.cache or Path(folder))
             for seed, family in jobs
         )
-    records = [Record(*each) for found in runs for each in found]
+    records = [each for found in runs for each in found]
     samples = {method: Sample.of(records, method) for method in METHODS}
     without = {
         family: {method: each.fit(family) for method, each in samples.items()}
         for family in dict.fromkeys(each.family for each in records)
     }
-    checked = [(each, answers(each, without[each.family])) for each in records]
+    by_credit = {
+        credit: [(each, answers(each, without[each.family], credit)) for each in records]
+        for credit in (0.0, 0.1, 0.3, 1.0)
+    }
+    scores = {credit: interval_score(each) for credit, each in by_credit.items()}
+    print("The interval score by the credit that the neural answer gets:", scores)
+    checked = by_credit[credit := min(scores, key=scores.__getitem__)]
 
     def miscalibration(exponent: float) -> float:
         calibration()["level_exponent"] = exponent
@@ -249,27 +291,31 @@ def main() -> None:
     calibration()["level_exponent"] = exponent = min(
         np.arange(1, 4.1, 0.5).tolist(), key=miscalibration
     )
-    print("| method | answered | median error | median half-width | covers at 80% | 90% | 95% |")
+    print("| answers | count | median error | median half-width | covers at 80% | 90% | 95% |")
     print("| --- " * 7 + "|")
     for method in (*METHODS, "auto"):
-        rows = [(each.truth, found[method]) for each, found in checked if method in found]
-        error = np.median([abs(each.value / truth - 1) for truth, each in rows])
-        width = np.median([each.half_width() / abs(truth) for truth, each in rows])
-        shares = " | ".join(f"{each:.0%}" for each in coverage(checked, method))
-        print(f"| {method} | {len(rows)} | {error:.1%} | {width:.1%} | {shares} |")
+        show(method, checked, method)
+    groups: dict[str, Callable[[Record], bool]] = {
+        "returns": lambda each: not each.is_gain,
+        "gains": lambda each: each.is_gain,
+        "under 10,000 steps": lambda each: each.steps < 10_000,
+        "from 10,000 steps": lambda each: each.steps >= 10_000,
+    }
+    for label, is_in in groups.items():
+        show(label, [each for each in checked if is_in(each[0])], "auto")
     for family in without:
-        own = [each for each in checked if each[0].family == family]
-        print(f"{family}: {coverage(own, 'auto')[-1]:.0%} cover at 95%")
-    print(f"Differences: {differences(checked):.0%} cover at 95%")
+        show(family, [each for each in checked if each[0].family == family], "auto")
     fitted = {
-        "format_version": 1,
+        "format_version": 2,
+        "constants": fingerprint(),
         "level_exponent": exponent,
+        "second_estimator": credit,
         "doubtful_width": doubtful_width(checked),
         "weights": {method: each.fit() for method, each in samples.items()},
     }
     print(text := json.dumps(fitted, indent=2))
     if options.write:
-        (ROOT / "coptd_gym/reports/calibration.json").write_text(f"{text}\n")
+        (ROOT / "coptd_gym/evaluation/calibration.json").write_text(f"{text}\n")
         plot(checked, ROOT / "docs/images/calibration.png")
 
 

@@ -198,6 +198,54 @@ def crawler(rng: Rng) -> Task:
     return Task(lambda n, rng: rng.normal(0, 0.3, (n, 8)), step, rules, 0, 200)
 
 
+def tank(rng: Rng) -> Task:
+    """A pump fills a tank against a demand and a price that wander, and that no action changes."""
+    leak, limit, levels = rng.uniform(0.02, 0.1), int(rng.integers(30, 70)), rng.uniform(1, 3, 3)
+
+    def step(s: Any, a: Any, rng: Rng) -> tuple[Any, Any, Any]:
+        level, demand, price = s.T
+        pumped = 0.5 * (a[:, 0] + 1)
+        stored = (1 - leak) * level + pumped - demand + 0.05 * rng.normal(size=len(s))
+        cost = price * pumped + 4 * np.maximum(-stored, 0) + 0.2 * np.maximum(stored - 3, 0) ** 2
+        demand = np.abs(0.9 * demand + 0.04 + 0.08 * rng.normal(size=len(s)))
+        price = price**0.95 * rng.lognormal(0, 0.15, len(s))
+        return (
+            np.column_stack([np.clip(stored, 0, 4), demand, price]),
+            -cost,
+            np.zeros(len(s), bool),
+        )
+
+    thrifts = rng.uniform(0, 1, 3) * [0.3, 0.6, 1.5]
+    rules = _rules(
+        lambda o, k: (k[0] - o[..., 0] - k[1] * o[..., 2])[..., None],
+        zip(levels, thrifts, strict=True),
+    )
+    return Task(
+        lambda n, rng: rng.uniform([0.5, 0.1, 0.4], [2, 0.7, 2.5], (n, 3)), step, rules, 0, limit
+    )
+
+
+def tracking(rng: Rng) -> Task:
+    """A valve that saturates follows a set point which jumps, in a plant whose gain is per episode."""
+    lag, zones, leads = rng.uniform(0.7, 0.9), rng.uniform(0.05, 0.5, 3), rng.uniform(0, 1.5, 3)
+
+    def step(s: Any, a: Any, rng: Rng) -> tuple[Any, Any, Any]:
+        value, flow, wanted, gain = s.T
+        flow = lag * flow + (1 - lag) * gain * (a - 1)
+        value = value + 0.3 * np.tanh(flow) - 0.02 * value
+        cost = np.abs(value - wanted) + 0.1 * (a != 1)
+        wanted = np.where(rng.random(len(s)) < 0.04, rng.uniform(-1, 1, len(s)), wanted)
+        return np.column_stack([value, flow, wanted, gain]), -cost, np.zeros(len(s), bool)
+
+    rules = _rules(
+        lambda o, k: _three(o[..., 2] - o[..., 0] - k[1] * o[..., 1], k[0]),
+        zip(zones, leads, strict=True),
+    )
+    return Task(
+        lambda n, rng: rng.uniform([-1, 0, -1, 0.5], [1, 0, 1, 2], (n, 4)), step, rules, 3, 60
+    )
+
+
 def _picture(*things: tuple[Any, Any]) -> Any:
     """A plane of 8 × 8 for each thing, which is given by its row and column."""
     picture = np.zeros((len(things[0][0]), 8, 8, len(things)), bool)
@@ -280,6 +328,8 @@ FAMILIES = [
     catching,
     chase,
     parking,
+    tank,
+    tracking,
 ]
 
 
@@ -333,16 +383,17 @@ def _played(policy: Noisy, episodes: int, steps: int, rng: Rng) -> Iterator[tupl
             return
 
 
-def true_returns(policy: Noisy, gamma: float, rng: Rng, episodes: int = 6000) -> dict[str, float]:
-    sums = np.zeros(2)
-    for time, (_, _, _, reward, _, _) in enumerate(_played(policy, episodes, 650, rng)):
+def true_returns(policy: Noisy, gamma: float, episodes: int = 6000) -> dict[str, float]:
+    """All policies meet the same starts, so that the differences between them are precise."""
+    sums, rng = np.zeros(2), np.random.default_rng(0)
+    for time, (_, _, _, reward, _, _) in enumerate(_played(policy, episodes, 550, rng)):
         sums += np.array([gamma**time, time < policy.task.limit]) * reward.sum() / episodes
     return {"discounted_return": sums[0], "episode_return": sums[1]}
 
 
 def logged(behavior: Noisy, steps: int, rng: Rng) -> cg.Transitions:
     task = behavior.task
-    batches = list(_played(behavior, steps // 8, task.limit, rng))
+    batches = list(_played(behavior, steps // 6, task.limit, rng))
     episode, state, action, reward, after, ends = map(np.concatenate, zip(*batches, strict=True))
     is_cut = np.repeat(
         np.arange(len(batches)) == task.limit - 1, [len(each[0]) for each in batches]

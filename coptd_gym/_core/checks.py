@@ -141,3 +141,8 @@ def function_or_none(name: str, value: Any) -> Any:
     if value is not None and not callable(value):
         raise ValueError(f"{name} must be a function of the observation, got {value!r:.80}.")
     return value
+
+
+def several(value: Any) -> tuple[Any, ...]:
+    """A collection as a tuple. One name or number stands for a collection of one."""
+    return tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,)

@@ -82,7 +82,7 @@ _CONVERTERS = {
     **dict.fromkeys(("reward", "rho", "behavior_prob"), numbers),
     **dict.fromkeys(("terminated", "truncated", "first"), flags),
     "stream": streams,
-    **dict.fromkeys(("info", "next_info"), records),
+    **dict.fromkeys(("info", "next_info", "outcomes"), records),
 }
 
 

@@ -15,10 +15,12 @@ from coptd_gym._core.checks import Array
 from coptd_gym._nn.networks import GatedNetwork
 from coptd_gym._nn.training import BURST, Job
 
-_LOG_STD_RANGE = (-7.0, 2.0)
-_BATCH = 256
-_RATE = 1e-2
-_CHECKED_ROWS = 4096
+_LOG_STD_RANGE = (-7.0, 2.0)  # A smaller std would let a few exact rows dominate the loss.
+_BATCH, _RATE = 256, 1.5e-2  # These fitted the tasks of scripts/calibrate.py fastest.
+_CHECKED_ROWS = 4096  # This many held-out rows are enough to rank checkpoints.
+# A penalty on each input's weights drops those that do not matter, which a short log could not
+# otherwise tell. It is divided by the number of rows, as a prior is.
+_GROUP_LASSO = 15.0
 
 
 class Examples(NamedTuple):
@@ -52,8 +54,9 @@ class Heads:
         logits = [outputs[..., a:b] for a, b in itertools.pairwise(edges)]
         return outputs[..., :n], log_std, logits
 
-    def __call__(self, network: GatedNetwork, batch: Examples) -> Any:
+    def __call__(self, network: GatedNetwork, given: tuple[Examples, Any]) -> Any:
         """The loss: β-NLL (Seitzer et al., 2022), so that hard rows do not pass for noise."""
+        batch, penalty = given
         mean, log_std, logits = self.split(network(batch.inputs), jnp)
         z = (batch.numbers - mean) * jnp.exp(-log_std)
         surprise = z**2 / 2 + log_std
@@ -65,7 +68,7 @@ class Heads:
         total = (jax.lax.stop_gradient(jnp.exp(log_std)) * surprise).sum(axis=1)
         for k, each in enumerate(logits):
             total += optax.softmax_cross_entropy_with_integer_labels(each, batch.categories[:, k])
-        return total.mean()
+        return total.mean() + penalty * jnp.sqrt((network.first.weight**2).sum(axis=1) + 1e-8).sum()
 
 
 class Size(NamedTuple):
@@ -85,10 +88,11 @@ def regression_job(
     rng = np.random.default_rng(seed)
     network = GatedNetwork(examples.inputs.shape[1], size.width, size.depth, heads.size, rng)
     held_out = examples.at(rng.permutation(rows[1])[:_CHECKED_ROWS])
+    penalty = np.full(BURST, _GROUP_LASSO / len(rows[0]), np.float32)
     return Job(
         network,
         heads,
-        lambda rng: examples.at(rng.choice(rows[0], (BURST, _BATCH))),
+        lambda rng: (examples.at(rng.choice(rows[0], (BURST, _BATCH))), penalty),
         size.updates,
         _RATE,
         rng,
@@ -108,8 +112,3 @@ def _error(network: GatedNetwork, heads: Heads, examples: Examples) -> float:
             np.arange(len(each)), examples.categories[:, k]
         ].sum()
     return float(total)
-
-
-def drawn(logits: Array, rng: np.random.Generator) -> Array:
-    """One category from each row."""
-    return np.asarray((logits + rng.gumbel(size=logits.shape)).argmax(axis=1))

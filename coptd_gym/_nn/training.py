@@ -118,8 +118,9 @@ def _run(job: Job, stop: threading.Event, done: list[int], index: int) -> Any:
 
 def _has_stalled(errors: list[float]) -> bool:
     """An error that only jitters is no reason to stop, since smaller steps will still lower it."""
-    latest = errors[-_PATIENCE - 1 :]
-    return len(latest) > _PATIENCE and max(latest) < min(latest) * (1 + _PATIENCE * _PROGRESS)
+    latest, margin = errors[-_PATIENCE - 1 :], 1 + _PATIENCE * _PROGRESS
+    is_flat = len(latest) > _PATIENCE and max(latest) < min(latest) * margin
+    return is_flat or min(latest) > min(errors) * margin  # In the second case it overfits.
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -131,8 +132,3 @@ def _descend(loss: Any, network: Any, state: Any, batches: Any, rates: Any) -> t
 
     (network, (clip, soap, decay)), _ = jax.lax.scan(update, (network, state), (batches, rates))
     return network, (clip, with_new_bases(soap), decay)
-
-
-def same_shapes(one: Any, other: Any) -> bool:
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (one, other)]
-    return shapes[0] == shapes[1]

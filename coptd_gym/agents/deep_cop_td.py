@@ -171,7 +171,7 @@ class DeepCOPTD:
             pack(transition)
         prob = math.nan if transition.behavior_prob is None else transition.behavior_prob
         copies = snapshot(obs), snapshot(action), reward, snapshot(next_obs)
-        self.checkpoint_state.room_for(obs).add((*copies, *rest, prob, *transition.infos, -1))
+        self.checkpoint_state.room_for(obs).add((*copies, *rest, prob, *transition.infos, -1, None))
         self.checkpoint_state.steps += 1
 
     def update_many(self, transitions: Transitions) -> None:
@@ -215,7 +215,7 @@ class DeepCOPTD:
                     each.changed(parts=each.parts | {"agent": each.quantities})
                     for each in found.results
                 ]
-                return found._replace(results=own).reports(confidence)[0]
+                return found._replace(results=own).reports(["target"], confidence)["target"]
             except NoMethodError as error:
                 reason = str(error)
         return unknown_report(f"{reason} Give it more steps.", log, self.gamma, confidence)

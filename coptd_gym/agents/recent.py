@@ -163,7 +163,7 @@ def linear_estimate(self: Any, *, level: float = 0.95) -> Report:
     }
     uncorrected = {name: own[name] for name in own.keys() & {"discounted_return"}}
     result = result.changed(parts=result.parts | {"agent": by_agent}, uncorrected=uncorrected)
-    return found._replace(results=[result]).reports(confidence)[0]
+    return found._replace(results=[result]).reports(["target"], confidence)["target"]
 
 
 @np.errstate(all="ignore")

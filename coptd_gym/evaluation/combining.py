@@ -6,9 +6,13 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import Measurement, calibration, weighted_sum
-from coptd_gym.evaluation.methods.interface import Result
+from coptd_gym.evaluation.methods.interface import Finding, Result
+from coptd_gym.reports.estimates import QUANTITIES, Confidence, readable
 
 _ONE_TAIL = 0.83  # At 95%, an interval adds at least this share of its noise to its bias.
+# Trials contradict the log at these levels, for the return and for an outcome. Together they keep
+# false alarms near one report in twenty.
+_SURE, _SURER = 0.96, 0.995
 _NAMED_FROM = 0.05  # A method with less weight than this is not named as part of the answer.
 
 
@@ -69,3 +73,64 @@ def covering(own: Measurement, other: Measurement) -> Measurement:
     (_, low, high), noise = other.estimate(), own.sampling_half_width()
     reach = max(high - own.value, own.value - low, abs(own.value - other.value) + noise)
     return own._replace(bias=max(own.bias, reach - _ONE_TAIL * noise) if reach < np.inf else np.inf)
+
+
+def with_trials(
+    result: Result,
+    trials: dict[str, Measurement],
+    behavior: dict[str, Measurement],
+    confidence: Confidence,
+) -> Result:
+    """A result from the log, pooled with the trials' quantities, unless they contradict it.
+
+    `behavior` is what the trials' gains are over.
+    """
+    main = "episode_return" if "episode_return" in result.quantities else "average_reward"
+    conflicts = [
+        name
+        for name, each in result.quantities.items()
+        if (name == main or name not in QUANTITIES)
+        and _differ(
+            each, trials[name], confidence._replace(level=_SURE if name == main else _SURER)
+        )
+    ]
+    quantities, baseline, shares = {}, {}, {}
+    for name, own in result.quantities.items():
+        pairs = [own, trials[name]], [result.behavior[name], behavior[name]]
+        share = shares[name] = (
+            1.0 if main in conflicts or name in conflicts else _share_of_trials(*pairs)
+        )
+        quantities[name], baseline[name] = (
+            weighted_sum(each, [1 - share, share]) for each in pairs
+        )
+    method = f"{result.method}+trials" if shares[main] < 1 else "trials"
+    parts = result.parts | {"trials": {name: trials[name] for name in quantities}}
+    pooled = result.changed(quantities=quantities, behavior=baseline, method=method, parts=parts)
+    for name in conflicts[:1]:
+        message = (
+            f"The trials contradict the log: they put the {readable(name) if name == main else name} at "
+            f"{trials[name].estimate()}, and the log at {result.quantities[name].estimate()}. So the "
+            "trials decide. Either the model is wrong, or the environment has changed since the log "
+            "was made. If it has, the gain is over the behavior as it did then, so log it afresh."
+        )
+        pooled = pooled.warned(Finding("contradicted", message))
+    return pooled
+
+
+def _differ(one: Measurement, other: Measurement, confidence: Confidence) -> bool:
+    _, low, high = one.minus(other).estimate(confidence)
+    return not low <= 0 <= high and math.isfinite(high - low)
+
+
+def _share_of_trials(target: list[Measurement], behavior: list[Measurement]) -> float:
+    """The weight that gives the narrowest intervals for the quantity and for its gain together."""
+    if math.isinf(target[0].half_width()):
+        return 1.0
+
+    def cost(share: float) -> float:
+        own, other = (weighted_sum(each, [1 - share, share]) for each in (target, behavior))
+        gain = own.minus(other).half_width()
+        return own.half_width() * (gain if math.isfinite(gain) else 1.0)
+
+    # An exact tie, as where both are unknown, goes to the log.
+    return float(min(np.linspace(0, 1, 11), key=cost))

@@ -5,7 +5,8 @@ import numpy as np
 from coptd_gym._core.errors import kind_of
 from coptd_gym.evaluation.intervals import effective_sample_size
 from coptd_gym.evaluation.methods.interface import CLOSER, Finding, Result
-from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.outcomes import SUCCESS
+from coptd_gym.logs.prepared import OUTCOME, PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.reports.estimates import QUANTITIES
 
@@ -14,7 +15,26 @@ def diagnosed(data: PreparedLog, target: TargetActions, result: Result) -> Resul
     """The result with the warnings that hold whatever the method, and intervals to match."""
     tests = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
     found = [test(data, target, result) for test in tests]
-    return result.warned(*found)
+    return _allowing_for_rare_outcomes(data, result).warned(*found)
+
+
+def _allowing_for_rare_outcomes(data: PreparedLog, result: Result) -> Result:
+    """An unlucky log shows both a low total and little noise, so it may lack a few events."""
+    quantities = dict(result.quantities)
+    for name, signal in zip(data.outcomes, data.signals.T[1:], strict=True):
+        total, count, events = (
+            quantities[name],
+            data.episodes or data.steps,
+            np.count_nonzero(signal),
+        )
+        if is_success := name == OUTCOME + SUCCESS:  # Failures can be rare too.
+            events = min(events, count - events)
+        if events < min(20, data.steps / 10):
+            size = 1.0 if is_success else np.abs(signal).max() or np.inf
+            rarer = min(total.value, 1 - total.value) if is_success else total.value
+            bias = total.bias + max(3 * size / count, 2 * abs(rarer) / max(events, 1))
+            quantities[name] = total._replace(bias=bias)
+    return result.changed(quantities=quantities)
 
 
 def _wrong_probabilities(
@@ -42,6 +62,7 @@ def _no_signal(data: PreparedLog, target: TargetActions, result: Result) -> Find
         "show whether the target goes somewhere that differs. Use a behavior that sometimes "
         "reaches the goal, such as the target with some random actions.",
         QUANTITIES,
+        is_of_rewards=True,
     )
 
 
@@ -55,12 +76,13 @@ def _rare_rewards(data: PreparedLog, target: TargetActions, result: Result) -> F
         f"The whole answer rests on the {paid} steps that earn a reward. {CLOSER}",
         unknown=QUANTITIES if paid < 5 else (),
         widening=2 / paid,
+        is_of_rewards=True,
     )
 
 
 def _few_steps(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     size = effective_sample_size(result.weights)
-    if size >= 200:
+    if size >= 200 or not result.rests_on_weights:
         return None
     return Finding(
         "few_steps",
@@ -75,12 +97,12 @@ def _few_episodes(data: PreparedLog, target: TargetActions, result: Result) -> F
     for each in data.log.warnings:
         if kind_of(each) == "no_starts":
             return Finding("no_starts", each, tuple(result.quantities))
-    if not 0 < count < 30:
+    if not 0 < count < 20:
         return None
     return Finding(
         "few_episodes",
         f"There are too few episodes ({count}) to show how episodes start and end, so the "
-        "intervals are rough. Collect at least 30.",
+        "intervals are rough. Collect at least 20.",
         QUANTITIES[:2] if count < 3 else (),
     )
 

@@ -1,4 +1,4 @@
-"""A value with its sampling error and its possible bias, and the interval that follows."""
+"""A value with its sampling error, its possible bias and any trials, and the interval that follows."""
 
 import functools
 import json
@@ -52,6 +52,73 @@ def repeated_look_factor(confidence: Confidence) -> float:
     return z / normal_quantile(level)
 
 
+def level_for_trials(confidence: Confidence, count: int) -> float:
+    """The level that each look needs, for those after every number of trials to hold together.
+
+    Within a budget it is one level for all looks, as Pocock's boundary is. With no budget, each
+    doubling of the trials gets a share of the error. Simulations of t-intervals in
+    tests/evaluation/test_trials.py give the factors.
+    """
+    error = 1 - confidence.level
+    if confidence.most_trials:
+        error /= 1 + 2.5 * math.log(max(confidence.most_trials - 1, 1))
+    elif confidence.steps_seen is not None:
+        doublings = max(1, int(math.log2(max(count, 1))))
+        error /= 3 * doublings * (doublings + 1)
+    return 1 - error
+
+
+class TrialMean(NamedTuple):
+    """The error of a mean over a few real episodes.
+
+    Attributes:
+        residuals: One for each episode, around their mean.
+        inflation: A factor on their spread, for what was chosen by looking at them.
+        rare: For each kind of episode that few trials or none show: how many do, and how far its
+            figure lies from the others'.
+        is_paired: Whether the i-th episode had the same seed for every target.
+    """
+
+    residuals: Array
+    inflation: float = 1.0
+    rare: tuple[tuple[int, float], ...] = ()
+    is_paired: bool = False
+
+    def reach(self, confidence: Confidence) -> tuple[float, float]:
+        """How far the true mean may lie below the sample's, and how far above."""
+        count, spread = len(self.residuals), float(self.residuals.std())
+        if count < 2:
+            return math.inf, math.inf
+        tail = (1 - level_for_trials(confidence, count)) / 2
+        error = self.inflation * spread / math.sqrt(count - 1)
+        usual = -float(scipy.special.stdtrit(count - 1, tail)) * error
+        # A t-interval is too short on the side of a skew, by Johnson's (1978) term. A small sample
+        # shows only about half of the skew, so the term is doubled.
+        skew = float(np.mean(self.residuals**3)) / (spread**3 + 1e-300)
+        term = 2 * skew * (2 * scipy.special.ndtri(tail) ** 2 + 1) / (6 * math.sqrt(count)) * error
+        sides = [usual + max(-term, 0.0), usual + max(term, 0.0)]
+        for seen, gap in self.rare:  # The share of such episodes has Clopper and Pearson's bound.
+            more = float(scipy.special.betaincinv(seen + 1, count - seen, 1 - tail)) - seen / count
+            sides[int(gap > 0)] = max(
+                sides[int(gap > 0)], math.hypot(more * gap, usual * (not seen))
+            )
+        return sides[0], sides[1]
+
+
+def _merged(terms: list[tuple[float, TrialMean]]) -> tuple[float, list[tuple[float, TrialMean]]]:
+    """Two paired means as one over the episodes that both have, and how far that moves the value."""
+    if len(terms) != 2 or not all(each.is_paired for _, each in terms):
+        return 0.0, terms
+    count = min(len(each.residuals) for _, each in terms)
+    sums = np.sum([weight * each.residuals[:count] for weight, each in terms], axis=0)
+    rare = [(0, weight * gap) for weight, each in terms for seen, gap in each.rare if not seen]
+    # Equal results on a few seeds do not show that the two never differ.
+    reach = max(abs(weight) * np.ptp(each.residuals) for weight, each in terms)
+    rare += [(0, -reach), (0, reach)] * bool(np.ptp(sums) <= ROUNDING * reach)
+    merged = TrialMean(sums - sums.mean(), max(each.inflation for _, each in terms), tuple(rare))
+    return float(sums.mean()), [(1.0, merged)]
+
+
 class Measurement(NamedTuple):
     """An estimate with everything that is known of its error.
 
@@ -62,6 +129,9 @@ class Measurement(NamedTuple):
         bias: An allowance for bias on both sides.
         offsets: How far the value moves under each assumption that the log cannot rule out. They
             keep their names and signs, so that what two values share cancels in their difference.
+        deviations: How far it moves under each of several versions of a model, by their kind. They
+            cancel in the same way, and their calibrated size is allowed for as bias.
+        trials: The means over real episodes that it holds, each with its weight.
         features: The calibration features from which part of `bias` was computed.
     """
 
@@ -70,7 +140,14 @@ class Measurement(NamedTuple):
     extra_variance: float = 0.0
     bias: float = 0.0
     offsets: Mapping[str, float] = {}
+    deviations: Mapping[str, Array] = {}
+    trials: Mapping[Any, tuple[float, TrialMean]] = {}
     features: Mapping[str, float] = {}
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether it holds trials that have the same seeds as other targets' do."""
+        return any(each.is_paired for _, each in self.trials.values())
 
     def minus(self, other: "Measurement") -> "Measurement":
         """The difference. Two methods' own errors are at worst independent, and seldom opposed."""
@@ -85,6 +162,8 @@ class Measurement(NamedTuple):
     def sampling_half_width(self, level: float = 0.95) -> float:
         """It widens where a few blocks carry the variance, by Satterthwaite's approximation."""
         scale = np.abs(self.influence).max()
+        if self.trials and not scale and not self.extra_variance:
+            return 0.0
         if len(self.influence) < 2 or not np.isfinite(scale):
             return math.inf
         squares = (self.influence / (scale or 1)) ** 2
@@ -93,6 +172,16 @@ class Measurement(NamedTuple):
         quantile = -scipy.special.stdtrit(freedom, (1 - level) / 2)
         return float(quantile * (variance + self.extra_variance) ** 0.5)
 
+    def allowance(self) -> float:
+        """All the bias that is allowed for on both sides."""
+        weights = calibration()["weights"]["model"]
+        return self.bias + sum(
+            weights.get(name, 0.0) * size for name, size in self.spreads().items()
+        )
+
+    def spreads(self) -> dict[str, float]:
+        return {name: float(np.sqrt(np.mean(each**2))) for name, each in self.deviations.items()}
+
     def estimate(self, confidence: Confidence = USUAL) -> Estimate:
         """The shortest interval that reaches its level under the worst bias allowed."""
         value, offsets, level = float(self.value), [0.0, *self.offsets.values()], confidence.level
@@ -100,13 +189,23 @@ class Measurement(NamedTuple):
         scale = normal_quantile(level) / normal_quantile(USUAL.level)
         scale **= calibration()["level_exponent"]
         noise = self.sampling_half_width(level) * repeated_look_factor(confidence)
-        bias = scale * (self.bias + np.ptp(offsets) / 2)
+        bias = scale * (self.allowance() + np.ptp(offsets) / 2)
         if not noise + bias < math.inf:
             return Estimate(value, -math.inf, math.inf)
         middle = value + scale * (min(offsets) + max(offsets)) / 2
         half = bias + noise * _share_needed(bias, noise, level) + ROUNDING * abs(value)
         # An offset to one side must not trim what noise alone needs on the other.
         low, high = min(middle - half, value - noise), max(middle + half, value + noise)
+        if self.trials:  # Their errors are independent of the log's.
+            shift, terms = _merged([each for each in self.trials.values() if each[0]])
+            reaches = [
+                abs(w) * np.array(each.reach(confidence))[:: 1 if w > 0 else -1]
+                for w, each in terms
+            ]
+            below, above = np.linalg.norm([(value - low, high - value), *reaches], axis=0)
+            if math.isinf(below + above):
+                return Estimate(value, -math.inf, math.inf)
+            value, low, high = value + shift, value + shift - below, value + shift + above
         return Estimate(value, float(low), float(high))
 
     def half_width(self) -> float:
@@ -124,6 +223,7 @@ def _share_needed(bias: float, noise: float, level: float) -> float:
 def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Measurement:
     """Of measurements from one log."""
     pairs = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight != 0]
+    pairs = pairs or [(0.0, Measurement(0.0, np.zeros_like(parts[0].influence)))]
     names = dict.fromkeys(name for _, part in pairs for name in part.offsets)
     return Measurement(
         sum(weight * part.value for weight, part in pairs),
@@ -131,13 +231,22 @@ def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Meas
         sum(weight**2 * part.extra_variance for weight, part in pairs),
         sum(abs(weight) * part.bias for weight, part in pairs),
         {name: sum(w * part.offsets.get(name, 0.0) for w, part in pairs) for name in names},
+        {
+            name: np.asarray(sum(w * part.deviations.get(name, 0.0) for w, part in pairs))
+            for name in dict.fromkeys(name for _, part in pairs for name in part.deviations)
+        },
+        {
+            key: (sum(w * part.trials[key][0] for w, part in pairs if key in part.trials), mean)
+            for _, each in pairs
+            for key, (_, mean) in each.trials.items()
+        },
     )
 
 
 def with_allowance(total: Measurement, method: str, features: Mapping[str, float]) -> Measurement:
     """The total with the bias that these calibration features call for."""
     weights = calibration()["weights"][method]
-    bias = total.bias + sum(weight * features[name] for name, weight in weights.items())
+    bias = total.bias + sum(weights.get(name, 0.0) * each for name, each in features.items())
     return total._replace(bias=bias, features=features)
 
 

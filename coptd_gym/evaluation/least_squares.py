@@ -12,7 +12,7 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import Measurement, weighted_sum
-from coptd_gym.evaluation.methods.interface import Fit
+from coptd_gym.evaluation.methods.interface import Fit, completed
 from coptd_gym.evaluation.score import doubly_robust, traced_weights
 from coptd_gym.logs.prepared import PreparedLog
 
@@ -28,7 +28,6 @@ _LONGEST_EXACT, _STAGES = 5000, 64  # A longer time limit is solved in this many
 _STAGING_ERROR = 0.005  # The stages' random lengths move a sum by at most about this share.
 _EXTINCT, _EXTINCTION_ERROR = 1e-9, 1e-7  # This share of episodes is left out, and of the value.
 _ALMOST_ONE = 1 - 1e-9  # A discount of exactly 1 would make the equations singular.
-_REWARD, _COUNT = (1.0, 0.0), (0.0, 1.0)
 
 
 class Solution(NamedTuple):
@@ -42,9 +41,10 @@ class Solution(NamedTuple):
     next_q: Array
     visits: Array
     gamma: float
-    pays: tuple[float, float]  # r is pays[0] · reward + pays[1].
+    signal: int  # This is the column of `step_rewards` that r is.
     from_reset: bool
-    inexact: float = 0.0  # the share of the value by which the solve itself may be off
+    inexact: float = 0.0  # The solve itself may be off by this share of the value.
+    offset: float = 0.0  # This is added to every r.
 
 
 class Predictions(NamedTuple):
@@ -58,7 +58,7 @@ class Predictions(NamedTuple):
 
 class StepModel:
     step: Any
-    rewards: Array  # two columns: the reward, and 1 for counting steps
+    rewards: Array  # These weights predict each column of `step_rewards`.
     start: Array
     unit: Array  # the weights at which every value is 1
     weight: Array | float = 1.0  # of each step in the fit
@@ -94,16 +94,23 @@ class StepModel:
         return score(errors)
 
 
+def step_rewards(data: PreparedLog, steps: Array | slice) -> Array:
+    """For some steps: the reward, each outcome, and 1 for counting the steps."""
+    signals = data.markov.increments[steps]
+    return np.column_stack([signals, np.ones(len(signals))])
+
+
 def solve_all(model: StepModel, data: PreparedLog, gamma: float) -> dict[str, Solution]:
     """The totals by name. Where no episode ends, there is only the long run."""
     if not data.episodes:
-        return {"long_run": _long_run(model)}
+        return {name: _long_run(model, k) for k, name in enumerate(["long_run", *data.outcomes])}
     limit = data.time_limit
-    episode, length = _discounted(model, 1.0) if limit is None else _within(model, limit)
+    episode, *outcomes, length = _discounted(model, 1.0) if limit is None else _within(model, limit)
     sums = (
         _discounted(model, gamma) if data.horizon is None else _within(model, data.horizon, gamma)
     )
-    return {"discounted": sums[0], "episode": episode, "length": length}
+    totals = dict(zip(data.outcomes, outcomes, strict=True))
+    return {"discounted": sums[0], "episode": episode, **totals, "length": length}
 
 
 def _discounted(model: StepModel, gamma: float) -> list[Solution]:
@@ -113,9 +120,9 @@ def _discounted(model: StepModel, gamma: float) -> list[Solution]:
     q, visits = solve(model.rewards), solve(model.start, transposed=True)[:, None]
     return [
         Solution(
-            float(model.start @ q[:, k]), q[:, [k]], q[:, [k]], visits, gamma, pays, True, inexact
+            float(model.start @ q[:, k]), q[:, [k]], q[:, [k]], visits, gamma, k, True, inexact
         )
-        for k, pays in enumerate((_REWARD, _COUNT))
+        for k in range(model.rewards.shape[1])
     ]
 
 
@@ -153,20 +160,20 @@ def _within(model: StepModel, limit: int, gamma: float = 1.0) -> list[Solution]:
             next_q[:used, :, k].T,
             visits[:used].T,
             gamma,
-            pays,
+            k,
             True,
             inexact,
         )
-        for k, pays in enumerate((_REWARD, _COUNT))
+        for k in range(model.rewards.shape[1])
     ]
 
 
-def _long_run(model: StepModel) -> Solution:
+def _long_run(model: StepModel, signal: int) -> Solution:
     visits = model.long_run()
-    average = float(visits @ model.rewards[:, 0])
-    q = model.solver(1 - 1e-7)(model.rewards @ [1, -average])
+    average = float(visits @ model.rewards[:, signal])
+    q = model.solver(1 - 1e-7)(model.rewards[:, signal] - average * model.rewards[:, -1])
     q = (q - (visits @ q) * model.unit)[:, None]
-    return Solution(average, q, q, visits[:, None], 1.0, (1.0, -average), False)
+    return Solution(average, q, q, visits[:, None], 1.0, signal, False, offset=-average)
 
 
 @np.errstate(all="ignore")  # An unstable fit overflows, and its caller sets it aside.
@@ -186,9 +193,13 @@ def fit(
         total = model.measured(solution, errors[k], weights[k], score)
         totals[name] = total._replace(bias=total.bias + solution.inexact * abs(total.value))
     uncorrected = {name: solution.value for name, solution in solutions.items()}
+    for name, start in zip(data.outcomes, data.markov.starts[1:], strict=True):
+        uncorrected[name] += start
     shares, first = weights[-1][kind], first[:, kind]
     residual = float(np.mean(first[4] ** 2 * model.weight))
-    return Fit(totals, uncorrected, first[0], shares / shares.sum(), first[1:4], residual)
+    return Fit(
+        completed(totals, data), uncorrected, first[0], shares / shares.sum(), first[1:4], residual
+    )
 
 
 def _residuals(
@@ -201,7 +212,8 @@ def _residuals(
     widths = [each.q.shape[1] for each in solutions]
     firsts = np.cumsum([0, *widths[:-1]])
     gamma = np.repeat([each.gamma for each in solutions], widths)
-    per_reward, per_step = np.repeat([each.pays for each in solutions], widths, axis=0).T
+    signal = np.repeat([each.signal for each in solutions], widths)
+    offset = np.repeat([each.offset for each in solutions], widths)
     entering, trace = np.zeros((2, len(gamma)))
     entering[firsts] = 1 / (len(data.first_steps) if solutions[0].from_reset else data.steps)
     w = model.ratio_weights(visits)
@@ -210,8 +222,8 @@ def _residuals(
     (errors, weights, values), first = np.empty((3, len(solutions), count)), np.empty((5, count))
     for part in data.parts(count):
         found = model.predict(part, q, next_q, w)
-        reward = data.log.reward[part if examples is None else examples[part], None]
-        delta = reward * per_reward + per_step + gamma * found.next_v - found.q
+        reward = step_rewards(data, part if examples is None else examples[part])[:, signal]
+        delta = reward + offset + gamma * found.next_v - found.q
         first[:, part] = [
             each[:, 0] for each in (found.ratio, found.q, found.v, found.next_v, delta)
         ]
@@ -226,7 +238,9 @@ def _residuals(
 
 
 def quantities_of(fits: list[Fit], data: PreparedLog, gamma: float) -> dict[str, Measurement]:
-    formulas = _EPISODIC if data.episodes else _ENDLESS
+    formulas = (_EPISODIC if data.episodes else _ENDLESS) | {
+        name: (name,) for name in data.outcomes
+    }
     return {name: _combined(fits, data, gamma, formula) for name, formula in formulas.items()}
 
 
@@ -238,9 +252,10 @@ def count_sane(fits: list[Fit], data: PreparedLog, gamma: float) -> int:
 
 def _limits(data: PreparedLog, gamma: float, total: str) -> tuple[float, float]:
     """What a total can be, given the rewards seen."""
-    low, high = float(data.log.reward.min()), float(data.log.reward.max())
+    signal = data.signals[:, 1 + data.outcomes.index(total) if total in data.outcomes else 0]
+    low, high = float(signal.min()), float(signal.max())
     steps = min(1 / max(1 - gamma, 1e-9) if total == "discounted" else data.time_limit or 1e9, 1e9)
-    if total == "long_run":
+    if total == "long_run" or not data.episodes:
         return low, high
     if total == "length":
         return 1.0, steps
@@ -263,7 +278,11 @@ def _is_sane(each: Fit, data: PreparedLog, gamma: float, formula: tuple[str, ...
 
 def best_fit(fits: list[Fit], data: PreparedLog, gamma: float) -> Fit:
     return min(
-        fits, key=lambda each: (not _is_sane(each, data, gamma, tuple(each.totals)), each.residual)
+        fits,
+        key=lambda each: (
+            not _is_sane(each, data, gamma, tuple(each.totals.keys() - set(data.outcomes))),
+            each.residual,
+        ),
     )
 
 

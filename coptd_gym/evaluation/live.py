@@ -1,17 +1,25 @@
-"""What a run keeps between looks: its steps, its fitted models and its error budget."""
+"""What a run keeps between looks: its steps, its trials, its fitted models and its error budget."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.observations import restore_all
 from coptd_gym.evaluation.assumptions import drift
 from coptd_gym.evaluation.intervals import Measurement
 from coptd_gym.evaluation.methods.interface import Finding, Options
-from coptd_gym.evaluation.pipeline import LEAST_STEPS, Evaluation, NoMethodError, Results
+from coptd_gym.evaluation.pipeline import (
+    LEAST_STEPS,
+    Evaluation,
+    NoMethodError,
+    Results,
+    reports_from_trials,
+)
 from coptd_gym.evaluation.reporting import unknown_report
 from coptd_gym.logs.episodes.limits import has_doubtful_ends
 from coptd_gym.logs.episodes.settling import repaired
@@ -20,6 +28,7 @@ from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.contexts import contexts_from
 from coptd_gym.reports.estimates import QUANTITIES, Confidence
 from coptd_gym.reports.report import Report
 
@@ -45,17 +54,20 @@ class Request(NamedTuple):
     options: Options
     level: float = 0.95
     anytime: bool = False
+    trials: Mapping[str, Transitions] = {}
+    by: str | None = None
 
 
 class _LastLook(NamedTuple):
     options: Options
     seen: int
+    trial_steps: int
     results: Results
     fingerprints: list[Array]
     warm_start: dict[Any, Any]
     checked_at: int  # This is when hidden state and drift were last looked for.
     drift: Finding | None
-    reports: dict[Any, list[Report]]
+    reports: dict[Any, dict[str, Report]]
 
 
 class LiveRun:
@@ -69,14 +81,15 @@ class LiveRun:
         effort: The share of a single evaluation's training that a look may spend.
 
     Attributes:
-        seen: How many steps the run has had.
+        seen: How many steps the run has had, besides those of trials.
+        trials: The real episodes of its targets.
     """
 
     def __init__(
         self, kept: KeptSteps, describe: Callable[[], dict[str, Any]], effort: float = _EFFORT
     ) -> None:
         self.kept, self.describe, self.effort = kept, describe, effort
-        self.seen = 0
+        self.seen, self.trials = 0, TrialRecord()
         self._last: _LastLook | None = None
 
     def add_rows(self, rows: list[AnyRow]) -> None:
@@ -117,12 +130,21 @@ class LiveRun:
         if not (last and self._is_current(last, request)):
             log = self.log() if len(self.kept) or not self.kept.limit else None
             if isinstance(looked := self._look(log, request, last), str):
+                if request.trials:
+                    confidence = self._confidence(request, self.seen)
+                    return reports_from_trials(
+                        request.targets, request.trials, request.options, confidence, request.by
+                    )
                 return dict.fromkeys(request.targets, self.unknown(looked, request, log))
             self._last = last = looked
-        key = request.level, request.anytime
+        tried = tuple((name, len(each)) for name, each in request.trials.items())
+        key = tuple(request.targets), request.level, request.anytime, request.by, tried
         if key not in last.reports:
-            last.reports[key] = last.results.reports(self._confidence(request, last.seen))
-        return dict(zip(request.targets, last.reports[key], strict=True))
+            confidence = self._confidence(request, last.seen)
+            last.reports[key] = last.results.reports(
+                request.targets, confidence, request.by, request.trials
+            )
+        return last.reports[key]
 
     def unknown(self, reason: str, request: Request, log: Transitions | None = None) -> Report:
         """The report of a look that has no answer yet."""
@@ -140,7 +162,10 @@ class LiveRun:
 
     def _is_current(self, last: _LastLook, request: Request) -> bool:
         data = last.results.data
-        if self.seen - last.seen > _LITTLE_NEWS * data.steps:
+        if (
+            self.seen + _trial_steps(request) - last.seen - last.trial_steps
+            > _LITTLE_NEWS * data.steps
+        ):
             return False
         now = _fingerprints(data, request)
         return len(now) == len(last.fingerprints) and all(
@@ -170,6 +195,7 @@ class LiveRun:
             policies,
             behavior,
             request.options._replace(effort=self.effort),
+            {name: (request.targets[name], each) for name, each in request.trials.items()},
             trusts_log=True,
             first_serial=self.seen - len(log),
             warm_start=warm_start,
@@ -189,8 +215,20 @@ class LiveRun:
         results = _with_returns(results.warned(drifted))
         prints = _fingerprints(results.data, request)
         return _LastLook(
-            request.options, self.seen, results, prints, warm_start, checked_at, drifted, {}
+            request.options,
+            self.seen,
+            _trial_steps(request),
+            results,
+            prints,
+            warm_start,
+            checked_at,
+            drifted,
+            {},
         )
+
+
+def _trial_steps(request: Request) -> int:
+    return sum(map(len, request.trials.values()))
 
 
 def _actor(policy: Any, log: Transitions) -> Actor:
@@ -198,19 +236,69 @@ def _actor(policy: Any, log: Transitions) -> Actor:
     return Actor("target", policy, log.observation_space, log.action_space)
 
 
+def fingerprint(policy: Any, steps: Transitions) -> Array:
+    """Numbers that stay the same for as long as a policy acts the same on these steps."""
+    actor = _actor(policy, steps)
+    if actor.has_memory:
+        return logged_ratios(
+            dataclasses.replace(steps, behavior_prob=np.ones(len(steps))), policy, None
+        )[0]
+    contexts = contexts_from(steps.info, len(steps)) if actor.info_keys else None
+    return actor.fingerprint(restore_all(steps.observation_space, steps.obs), contexts)
+
+
 def _fingerprints(data: PreparedLog, request: Request) -> list[Array]:
     """What each policy does in every state, or else on some of the steps."""
-    found = []
-    points: Any = slice(None, None, 1 + data.steps // _PROBED)
-    if data.states is not None and len(data.state_examples) <= _MOST_STATES:
-        points = data.state_examples
-    for policy in (*request.targets.values(), *[request.behavior] * (request.behavior is not None)):
-        actor = _actor(policy, data.log)
-        if actor.has_memory:
-            found.append(logged_ratios(data.log[:_PROBED], policy, None)[0])
-        else:
-            found.append(actor.fingerprint(data.observed(points), data.contexts(points, actor)))
-    return found
+    policies = [*request.targets.values(), *[request.behavior] * (request.behavior is not None)]
+    rows: Any = slice(_PROBED) if data.replayed else slice(None, None, 1 + data.steps // _PROBED)
+    if data.states is not None and len(data.state_examples) <= _MOST_STATES and not data.replayed:
+        rows = data.state_examples[data.state_examples < data.steps]
+    steps = data.log[rows]
+    return [fingerprint(each, steps) for each in policies]
+
+
+class TrialRecord:
+    """The trials of a run. Each counts only for a policy that acts as its own did."""
+
+    def __init__(self) -> None:
+        self._trials: list[tuple[Transitions, Transitions, list[Array]]] = []
+
+    def add(self, episodes: Iterable[Transitions], policy: Any, run: LiveRun) -> None:
+        """A policy may change where its trials never went, so it is asked about kept steps too."""
+        others = None
+        for episode in episodes:
+            if others is None:
+                log = run.log() if len(run.kept) else episode
+                is_whole = _actor(policy, episode).has_memory
+                others = log[
+                    np.arange(
+                        0,
+                        min(len(log), _PROBED) if is_whole else len(log),
+                        1 if is_whole else 1 + len(log) // _PROBED,
+                    )
+                ]
+            self._trials.append(
+                (episode, others, [fingerprint(policy, each) for each in (episode, others)])
+            )
+
+    def of(self, targets: Mapping[str, Any]) -> dict[str, Transitions]:
+        found = {name: self._of(policy) for name, policy in targets.items()}
+        return {name: Transitions.concatenate(each) for name, each in found.items() if each}
+
+    def _of(self, policy: Any) -> list[Transitions]:
+        asked: dict[int, Array] = {}
+
+        def is_same(steps: Transitions, before: Array) -> bool:
+            if id(steps) not in asked:
+                asked[id(steps)] = fingerprint(policy, steps)
+            now = asked[id(steps)]
+            return now.shape == before.shape and np.allclose(now, before, 1e-5, 1e-7)
+
+        return [
+            own
+            for own, others, before in self._trials
+            if is_same(others, before[1]) and is_same(own, before[0])
+        ]
 
 
 def _from_resets(log: Transitions) -> Transitions:

@@ -6,14 +6,15 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import ROUNDING, Measurement
-from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.outcomes import SUCCESS
+from coptd_gym.logs.prepared import OUTCOME, PreparedLog
 from coptd_gym.reports.estimates import Estimate
 
 
-def logged_mean(data: PreparedLog) -> Measurement:
-    """The reward per step."""
-    mean = float(data.log.reward.mean())
-    return Measurement(mean, data.by_block(data.log.reward - mean) / data.steps)
+def logged_mean(data: PreparedLog, reward: Array | None = None) -> Measurement:
+    """The reward per step, or the mean of another signal."""
+    reward = data.log.reward if reward is None else reward
+    return Measurement(float(reward.mean()), data.by_block(reward - reward.mean()) / data.steps)
 
 
 def logged_total(data: PreparedLog, reward: Array, gamma: float = 1.0) -> Measurement:
@@ -36,29 +37,57 @@ def logged_total(data: PreparedLog, reward: Array, gamma: float = 1.0) -> Measur
     return Measurement(float(to_come[0]), data.by_block(errors / watched[time], steps))
 
 
+def logged_returns(data: PreparedLog, signal: Array, gamma: float = 1.0) -> Measurement:
+    """As `logged_total`, but over whole episodes alone where those are a fair sample.
+
+    Any other mean over the same episodes is then paired with it exactly.
+    """
+    if (runs := data.fair_runs) is None:
+        return logged_total(data, signal, gamma)
+    sums = data.episode_sums(signal, gamma)[runs]
+    return Measurement(float(sums.mean()), data.start_influence(sums, data.first_steps[runs]))
+
+
 def logged_quantities(data: PreparedLog, gamma: float) -> dict[str, Measurement]:
     """The behavior's own figures, as far as the log shows them."""
     discounts = {"discounted_return": gamma, "episode_return": 1.0} if data.episodes else {}
-    returns = {name: logged_total(data, data.log.reward, each) for name, each in discounts.items()}
-    return returns | {"average_reward": logged_mean(data)}
+    returns = {
+        name: logged_returns(data, data.log.reward, each) for name, each in discounts.items()
+    }
+    total = logged_returns if data.episodes else logged_mean
+    outcomes = {
+        name: total(data, each)
+        for name, each in zip(data.outcomes, data.signals.T[1:], strict=True)
+    }
+    return returns | {"average_reward": logged_mean(data)} | outcomes
 
 
 Bounds = dict[str, tuple[float, float]]
 
 
-def return_bounds(data: PreparedLog, gamma: float) -> Bounds:
-    reward, ends = data.log.reward, data.log.terminated
-    limit = data.time_limit or math.inf
-    horizons = {
-        "discounted_return": 1 / (1 - gamma) if gamma < 1 else math.inf,
-        "episode_return": limit,
-    }
+def return_bounds(data: PreparedLog, gamma: float, trials: PreparedLog | None = None) -> Bounds:
+    """What any policy's quantities can be, as far as the rewards of a log and trials show."""
+    logs = [data, trials] if trials else [data]
+    reward, *outcomes = np.concatenate([each.signals for each in logs]).T
+    ends, limit = (
+        np.concatenate([each.log.terminated for each in logs]),
+        data.time_limit or math.inf,
+    )
+    discounted = 1 / (1 - gamma) if gamma < 1 else math.inf
     if data.horizon is not None:
-        horizons["discounted_return"] = float(np.sum(gamma ** np.arange(data.horizon)))
+        discounted = float(np.sum(gamma ** np.arange(data.horizon)))
     found = {"average_reward": (-_most(-reward), _most(reward))}
-    for name, steps in horizons.items():
-        low, high = (sign * _most_in_all(sign * reward, ends, steps) for sign in (-1, 1))
-        found[name] = low, high
+    for name, steps in {"discounted_return": discounted, "episode_return": limit}.items():
+        found[name] = -_most_in_all(-reward, ends, steps), _most_in_all(reward, ends, steps)
+    for name, signal in zip(data.outcomes, outcomes, strict=True):  # Only their sign is trusted.
+        high = (
+            1.0
+            if name == OUTCOME + SUCCESS
+            else 0.0
+            if signal.max() <= 0 > signal.min()
+            else math.inf
+        )
+        found[name] = 0.0 if signal.min() >= 0 else -math.inf, high
     return found
 
 
@@ -101,19 +130,9 @@ def baselines(
     found: Baselines = {"behavior": {"average_reward": float(data.log.reward.mean())}}
     if not data.episodes:
         return found
-    whole = data.log.terminated[data.last_steps] | (data.lengths >= (data.time_limit or np.inf))
-    whole &= data.from_reset
-    # Where many episodes are cut, the whole ones are the short ones, and no fair sample.
-    is_fair = whole.any() and np.sum(~whole) <= len(np.unique(data.log.stream[data.first_steps]))
+    whole = data.is_whole
     for quantity, discount in (("discounted_return", gamma), ("episode_return", 1.0)):
-        sums = np.add.reduceat(
-            data.within_horizon(data.log.reward)
-            * (discount ** np.arange(data.lengths.max()))[data.time],
-            data.first_steps,
-        )
-        found["behavior"][quantity] = float(
-            sums[whole].mean() if is_fair else logged_total(data, data.log.reward, discount).value
-        )
+        found["behavior"][quantity] = logged_returns(data, data.log.reward, discount).value
     if rho is None or not whole.any():
         return found
     if data.horizon is not None:  # What follows the horizon must not count at all.

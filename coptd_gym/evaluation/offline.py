@@ -1,6 +1,6 @@
 """`evaluate` and `compare`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -9,7 +9,12 @@ from coptd_gym._core import checks
 from coptd_gym.evaluation.pipeline import LEAST_STEPS, Evaluation, checked_options
 from coptd_gym.features.base import Features
 from coptd_gym.logs.episodes.settling import repaired
+from coptd_gym.logs.outcomes import OutcomeReader, RewardWeights
+from coptd_gym.logs.readers.minari import MinariDataset
+from coptd_gym.logs.readers.reading import Table
 from coptd_gym.logs.sources import Source, as_log
+from coptd_gym.logs.transitions import Transitions
+from coptd_gym.logs.trials import as_trials
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import required_target
 from coptd_gym.reports.comparison import Comparison
@@ -19,6 +24,8 @@ from coptd_gym.reports.report import Report
 MethodName: TypeAlias = Literal[
     "auto", "fast", "tabular", "importance", "model", "neural", "linear"
 ]
+
+TrialSource: TypeAlias = Transitions | Table | MinariDataset
 
 
 def evaluate(
@@ -35,6 +42,10 @@ def evaluate(
     level: float = 0.95,
     horizon: int | None = None,
     encoder: Callable[[Any], ArrayLike] | None = None,
+    exogenous: Iterable[int | str] | None = None,
+    trials: TrialSource | None = None,
+    outcomes: Iterable[str] | None = None,
+    reward_weights: RewardWeights = None,
 ) -> Report:
     """How good `target` is, from data of the behavior alone.
 
@@ -62,12 +73,20 @@ def evaluate(
         horizon: The number of steps after which the episode return and the discounted return stop.
         encoder: A function from an observation to a vector, such as a hidden layer of your network.
             The neural method then learns from that vector, and no other method runs.
+        exogenous: The entries of the observation that no action can change, such as the weather,
+            by index, key or column name. The learned model replays them from the log. By default
+            they are detected, and `()` says that there are none.
+        trials: Whole episodes that the target itself has played, as a log or as anything that
+            `read_log` opens. They give `methods["trials"]`, which holds however wrong the model is.
+        outcomes: Keys of the info, or outcomes of the log, to evaluate beside the reward. By default
+            they are all that a log holds, or `is_success` for an environment.
+        reward_weights: The same as for `collect`.
 
     Returns:
         The estimates with their intervals, the gain over the behavior, and any warnings.
 
     Raises:
-        ValueError: For a faulty policy or log, or if no method applies. It says what to change.
+        ValueError: For a faulty policy, log or trial, or if no method applies. It says what to change.
         SupportError: If the target takes a discrete action that `behavior` never does.
     """
     return compare(
@@ -83,6 +102,10 @@ def evaluate(
         level=level,
         horizon=horizon,
         encoder=encoder,
+        exogenous=exogenous,
+        trials=None if trials is None else {"target": trials},
+        outcomes=outcomes,
+        reward_weights=reward_weights,
     )["target"]
 
 
@@ -101,6 +124,10 @@ def compare(
     level: float = 0.95,
     horizon: int | None = None,
     encoder: Callable[[Any], ArrayLike] | None = None,
+    exogenous: Iterable[int | str] | None = None,
+    trials: Mapping[str, TrialSource] | None = None,
+    outcomes: Iterable[str] | None = None,
+    reward_weights: RewardWeights = None,
 ) -> Comparison:
     """`evaluate` for several targets on one log, ranked. One learned model serves them all.
 
@@ -118,12 +145,16 @@ def compare(
         features: The same as for `evaluate`.
         seed: The same as for `evaluate`.
         by: The quantity to rank by. By default it is the discounted return, or the average reward
-            where no episode ends.
+            where no episode ends. With trials it is the episode return, which they show directly.
         method: The same as for `evaluate`.
         history: The same as for `evaluate`.
         level: The same as for `evaluate`.
         horizon: The same as for `evaluate`.
         encoder: The same as for `evaluate`.
+        exogenous: The same as for `evaluate`.
+        trials: The real episodes of some of the targets, by name.
+        outcomes: The same as for `evaluate`.
+        reward_weights: The same as for `collect`.
 
     Returns:
         Each target's report by its name, best first.
@@ -133,17 +164,34 @@ def compare(
     """
     check_targets(targets)
     confidence = Confidence.checked(level)
-    options = checked_options(gamma, method, features, seed, history, horizon, encoder)
+    options = checked_options(gamma, method, features, seed, history, horizon, encoder, exogenous)
     if by is not None:
         checks.choice("by", by, QUANTITIES)
     policies = list(map(required_target, targets.values()))
-    log = as_log(source, behavior, policies, steps, seed)
+    _check_trial_names({} if trials is None else trials, targets)
+    log = checked_log(
+        as_log(source, behavior, policies, steps, seed, OutcomeReader(outcomes, reward_weights))
+    )
+    tried = {name: as_trials(name, each, log.outcomes) for name, each in (trials or {}).items()}
+    paired = {name: (targets[name], each) for name, each in tried.items()}
+    results = Evaluation(log, policies, behavior, options, paired).results()
+    ranks_by = by or ("episode_return" if tried and results.data.episodes else None)
+    return Comparison(results.reports(targets, confidence, by, tried), ranks_by)
+
+
+def checked_log(log: Transitions) -> Transitions:
     if len(log) < LEAST_STEPS:
         raise ValueError(f"{len(log)} steps are too few to evaluate anything. Give thousands.")
-    reports = (
-        Evaluation(repaired(log), policies, behavior, options).results().reports(confidence, by)
-    )
-    return Comparison(dict(zip(targets, reports, strict=True)), by)
+    return repaired(log)
+
+
+def _check_trial_names(trials: Any, targets: Mapping[str, Any]) -> None:
+    if not isinstance(trials, Mapping):
+        raise ValueError(f'trials must be a dict such as {{"name": episodes}}, got {trials!r:.80}.')
+    for name in (each for each in trials if each not in targets):
+        raise ValueError(
+            f"trials names {name!r}, which is no target. The targets are {', '.join(map(repr, targets))}."
+        )
 
 
 def check_targets(targets: Any) -> None:

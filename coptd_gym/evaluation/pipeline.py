@@ -1,8 +1,10 @@
 """The one way from a log to reports, which every entry point takes."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from coptd_gym.evaluation.assumptions import (
     mixed_behaviors,
     mixes_behaviors,
 )
-from coptd_gym.evaluation.combining import combined, widened_to_cover
+from coptd_gym.evaluation.combining import combined, widened_to_cover, with_trials
 from coptd_gym.evaluation.diagnostics import diagnosed
 from coptd_gym.evaluation.logged import logged_quantities
 from coptd_gym.evaluation.methods import METHODS
@@ -29,12 +31,21 @@ from coptd_gym.evaluation.methods.interface import (
     Result,
 )
 from coptd_gym.evaluation.methods.linear.method import LinearMethod, checked_against
-from coptd_gym.evaluation.reporting import behavior_check, report_of
+from coptd_gym.evaluation.methods.trials import trial_quantities
+from coptd_gym.evaluation.reporting import (
+    Answer,
+    behavior_check,
+    report_of,
+    unknown_report,
+    without_log,
+)
 from coptd_gym.features.base import is_one_hot, require_features, safe_encode
+from coptd_gym.logs.entries import entries_named
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.runs import is_discrete
 from coptd_gym.logs.targets import Behavior, TargetActions, actor_of
 from coptd_gym.logs.transitions import Transitions, with_frames
+from coptd_gym.logs.trials import checked_trials
 from coptd_gym.policies.actors import action_space_of
 from coptd_gym.reports.estimates import Confidence
 from coptd_gym.reports.report import Report
@@ -56,6 +67,7 @@ def checked_options(
     history: Any = 0,
     horizon: Any = None,
     encoder: Any = None,
+    exogenous: Any = None,
 ) -> Options:
     """The options of `evaluate`, or an error that names a faulty one."""
     return Options(
@@ -66,6 +78,7 @@ def checked_options(
         int(checks.number("history", checks.integer("history", history, 0), 0, _MAX_HISTORY)),
         None if horizon is None else checks.integer("horizon", horizon),
         checks.function_or_none("encoder", encoder),
+        None if exogenous is None else checks.several(exogenous),
     )
 
 
@@ -75,6 +88,7 @@ class Results(NamedTuple):
     Attributes:
         lags: How many earlier steps were found to matter beyond those that were asked for.
         prediction_errors: Those of a learned model on single steps, if one was fitted.
+        is_over_the_log: Whether gains are over the log's own average.
     """
 
     data: PreparedLog
@@ -83,15 +97,74 @@ class Results(NamedTuple):
     results: list[Result]
     lags: int = 0
     prediction_errors: tuple[Array, Array] | None = None
+    is_over_the_log: bool = True
 
-    def reports(self, confidence: Confidence, by: str | None = None) -> list[Report]:
-        return [
-            report_of(self.data, target, result, self.options.gamma, by, confidence)
-            for target, result in zip(self.targets, self.results, strict=True)
-        ]
+    def reports(
+        self,
+        names: Iterable[str],
+        confidence: Confidence,
+        by: str | None = None,
+        trials: Mapping[str, Transitions] | None = None,
+        is_paired: bool = False,
+    ) -> dict[str, Report]:
+        """The trials need not be those that the methods have learned from."""
+        found = {}
+        for name, target, result in zip(names, self.targets, self.results, strict=True):
+            own, pooled = None, result
+            if trials and name in trials:
+                own = checked_trials(name, trials[name], target.policy, self.data)
+                pooled = self._with_trials(result, own, confidence, is_paired)
+            answer = Answer(name, target, result, pooled, own)
+            found[name] = report_of(self.data, answer, self.options.gamma, by, confidence)
+        return found
 
     def warned(self, *findings: Finding | None) -> "Results":
         return self._replace(results=[each.warned(*findings) for each in self.results])
+
+    def _with_trials(
+        self, result: Result, trials: PreparedLog, confidence: Confidence, is_paired: bool
+    ) -> Result:
+        data, gamma = self.data, self.options.gamma
+        with linalg.one_thread():
+            controls = result.control(trials) if result.control else {}
+        behavior = result.behavior
+        if self.is_over_the_log and data.is_episodic:
+            # The log is the behavior's own trials, except past the time limit.
+            logged = logged_quantities(data, gamma)
+            if data.horizon is None and data.log.truncated.any():
+                del logged["discounted_return"]
+            behavior = behavior | logged
+        return with_trials(
+            result, trial_quantities(trials, data, controls, gamma, is_paired), behavior, confidence
+        )
+
+
+def reports_from_trials(
+    targets: Mapping[str, Any],
+    trials: Mapping[str, Transitions],
+    options: Options,
+    confidence: Confidence,
+    by: str | None = None,
+    is_paired: bool = False,
+) -> dict[str, Report]:
+    """Reports where there is no log. All the trials together show what an episode can be like."""
+    unknown = unknown_report(
+        "There is no log, and this target has had no trial.", None, options.gamma, confidence
+    )
+    if not trials:
+        return dict.fromkeys(targets, unknown)
+    pooled = dataclasses.replace(Transitions.concatenate(trials.values()), behavior_prob=None)
+    data, (nobody,) = Evaluation(pooled, [None], None, options._replace(history=0)).prepared()
+    blank = _no_answer(data, options)
+    result, tried = blank.changed(behavior=blank.quantities), []
+    for name in trials:
+        tried.append(copy.copy(nobody))
+        tried[-1].policy = targets[name]
+    results = Results(data, options, tried, [result] * len(tried), is_over_the_log=False)
+    found = results.reports(trials, confidence, by, trials, is_paired)
+    return {
+        name: without_log(found[name], unknown) if name in found else unknown for name in targets
+    }
 
 
 @dataclasses.dataclass
@@ -101,6 +174,7 @@ class Evaluation:
     Attributes:
         targets: Their policies. None stands for a target that is known only by the log's `rho`.
         behavior: The policy that made the log, if it is known.
+        trials: By name, a target and its real episodes, from which methods may learn too.
         trusts_log: Whether the log's own probabilities count, whatever `behavior` says.
         first_serial: How many steps of a live run came before the log.
         warm_start: What methods kept from the last look at a live run. They update it.
@@ -110,12 +184,15 @@ class Evaluation:
     targets: list[Any]
     behavior: Any
     options: Options
+    trials: Mapping[str, tuple[Any, Transitions]] = dataclasses.field(default_factory=dict)
     trusts_log: bool = False
     first_serial: int = 0
     warm_start: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         log = self.log = with_frames(self.log)
+        if self.options.exogenous:  # A wrong name is refused whichever method runs.
+            entries_named(log, self.options.exogenous)
         self._space = space = action_space_of(log, [*self.targets, self.behavior])
         self._actors = [actor_of("target", each, log, space) for each in self.targets]
         self._own_actor = actor_of("behavior", self.behavior, log, space)
@@ -160,7 +237,10 @@ class Evaluation:
             behavior.actor = None  # It did not make the whole log, so it is judged as a target is.
             current = TargetActions(data, self.behavior, self._own_actor, behavior)
             is_mixed = not self.trusts_log  # In a live run it is usual for the behavior to change.
-        return _Methods(data, targets, current, is_mixed, self.options, self.warm_start)
+        trials = [
+            checked_trials(name, log, policy, data) for name, (policy, log) in self.trials.items()
+        ]
+        return _Methods(data, targets, current, is_mixed, trials, self.options, self.warm_start)
 
     def prepared(self, lags: int = 0) -> tuple[PreparedLog, list[TargetActions]]:
         history, horizon = self._history + lags, self.options.horizon
@@ -186,6 +266,7 @@ class _Methods:
         targets: list[TargetActions],
         current: TargetActions | None,
         is_mixed: bool,
+        trials: list[PreparedLog],
         options: Options,
         warm_start: dict[Any, Any],
     ) -> None:
@@ -203,6 +284,8 @@ class _Methods:
         # With an encoder, the user has said what matters in an observation.
         names = ["neural"] if options.encoder else [choice] if choice in METHODS else METHODS
         self._defaults = {name: METHODS[name](data, behavior, plain, warm_start) for name in names}
+        for method in self._defaults.values():
+            method.trials = trials
         self._on_features = LinearMethod(data, behavior, options, {}) if uses_features else None
         methods = [self._on_features] if self._on_features else self._defaults.values()
         self._has_current = bool(
@@ -224,7 +307,9 @@ class _Methods:
             *found, current = found
             found = [_against(self.data, each, current) for each in found]
         targets, errors = self._targets[: len(found)], self.prediction_errors()
-        results = Results(self.data, self._options, targets, found, 0, errors)
+        results = Results(
+            self.data, self._options, targets, found, 0, errors, not self._has_current
+        )
         return results.warned(mixed_behaviors(self._has_current) if self._is_mixed else None)
 
     def _by_features(self) -> list[Result]:
@@ -262,18 +347,24 @@ class _Methods:
                 else:
                     if method.role(target) in ("alone", "last"):
                         waiting.remove(target)
-        return [self._concluded(each, results[each], failures[each]) for each in self._targets]
-
-    def _concluded(
-        self, target: TargetActions, results: list[Result], failures: list[Finding]
-    ) -> Result:
-        if not (results or failures):
-            reasons = ((name, self._why_not(each, target)) for name, each in self._defaults.items())
-            listed = "; ".join(f"not {name}, since {why}" for name, why in reasons if why)
-            raise NoMethodError(f"No method can judge this target on this log: {listed}.")
+        reasons = {
+            each: self._why_none(each) for each in results if not (results[each] or failures[each])
+        }
+        if len(reasons) >= len(results) - self._has_current and reasons:
+            raise NoMethodError(next(iter(reasons.values())))
+        for target, reason in reasons.items():  # One such target must not cost the others' answers.
+            failures[target].append(Finding("method_failed", reason))
+        found = (each or [_no_answer(self.data, self._options)] for each in results.values())
         # What made one method fail may mislead the others too.
-        results = results or [_no_answer(self.data, self._options)]
-        return (combined(results) if len(results) > 1 else results[0]).warned(*failures)
+        return [
+            (combined(each) if len(each) > 1 else each[0]).warned(*own)
+            for each, own in zip(found, failures.values(), strict=True)
+        ]
+
+    def _why_none(self, target: TargetActions) -> str:
+        reasons = ((name, self._why_not(each, target)) for name, each in self._defaults.items())
+        listed = "; ".join(f"not {name}, since {why}" for name, why in reasons if why)
+        return f"No method can judge this target on this log: {listed}."
 
     def _why_not(self, method: Method, target: TargetActions) -> str | None:
         reason = method.why_unsupported(target)

@@ -1,26 +1,32 @@
 """Putting a target's evaluation into its report."""
 
+import dataclasses
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import Remark, kind_of
 from coptd_gym._core.observations import Columns, Labels
+from coptd_gym.evaluation.analysis import TargetAnalysis
 from coptd_gym.evaluation.intervals import ROUNDING, Measurement, calibration, effective_sample_size
 from coptd_gym.evaluation.logged import baselines, logged_mean, logged_total, return_bounds, within
 from coptd_gym.evaluation.methods.interface import CLOSER, Finding, Result
-from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.entries import entry_names
+from coptd_gym.logs.prepared import OUTCOME, PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.pictures.estimates import Visits
-from coptd_gym.reports.estimates import QUANTITIES, UNKNOWN, USUAL, Confidence, Estimate, readable
+from coptd_gym.reports.estimates import QUANTITIES, UNKNOWN, Confidence, Estimate, readable
 from coptd_gym.reports.report import BehaviorCheck, Details, Report
 
 # A picture of the visits stays legible within these numbers of bins, entries and named values.
 _BINS, _MAX_STATES, _MAX_ENTRIES, _MAX_NAMES = 40, 200, 32, 8
 _GRAVEST = (
     *(
+        "contradicted",
         "wrong_probabilities",
         "no_starts",
         "repeated_seed",
@@ -33,61 +39,126 @@ _GRAVEST = (
 )
 
 
-def report_of(
-    data: PreparedLog,
-    target: TargetActions,
-    result: Result,
-    gamma: float,
-    by: str | None = None,
-    confidence: Confidence = USUAL,
-) -> Report:
-    bounds = return_bounds(data, gamma)
+class Answer(NamedTuple):
+    """What is known of one target: from the log alone, and then pooled with any trials."""
 
-    def bounded(quantities: dict[str, Measurement]) -> dict[str, Estimate]:
+    name: str
+    target: TargetActions
+    from_log: Result
+    result: Result
+    trials: PreparedLog | None
+
+
+def report_of(
+    data: PreparedLog, answer: Answer, gamma: float, by: str | None, confidence: Confidence
+) -> Report:
+    name, target, _, result, trials = answer
+    bounds = return_bounds(data, gamma, trials)
+
+    def bounded(
+        quantities: dict[str, Measurement], names: Iterable[str] = QUANTITIES
+    ) -> dict[str, Estimate]:
         return {
-            name: within(each.estimate(confidence), bounds[name])
-            for name, each in quantities.items()
+            key: within(quantities[key].estimate(confidence), bounds[key])
+            for key in names
+            if key in quantities
         }
+
+    def outcomes(found: dict[str, Estimate]) -> dict[str, Estimate]:
+        return {key.removeprefix(OUTCOME): found[key] for key in data.outcomes}
 
     estimates = bounded(result.quantities)
     gains = {
-        name: _gain(each, result.behavior[name], bounds[name], confidence)
-        for name, each in result.quantities.items()
+        key: _gain(each, result.behavior[key], bounds[key], confidence)
+        for key, each in result.quantities.items()
     }
-    known = [
-        name
-        for name in ("episode_return", *gains)
-        if name in gains and math.isfinite(gains[name].high)
-    ]
-    constant = tuple(name for name, (low, high) in bounds.items() if low == high)
-    plain = {"fitted_q": result.uncorrected} if result.uncorrected else {}
-    if by not in gains:
+    constant = tuple(key for key in QUANTITIES if bounds[key][0] == bounds[key][1])
+    if by not in estimates:
+        known = (
+            key
+            for key in ("episode_return", *estimates)
+            if key in gains and math.isfinite(gains[key].high)
+        )
         usual = next(iter(gains)) if data.episodes else "average_reward"
         by = next((each for each in known if each not in constant), usual)
+    analysis = _analysis(data, answer, bounds["episode_return"], confidence)
     return Report(
         discounted_return=estimates.get("discounted_return"),
         episode_return=estimates.get("episode_return"),
         average_reward=estimates["average_reward"],
         effective_sample_size=effective_sample_size(result.weights),
         warnings=_warnings(data, target, result),
-        notes=_notes(data, target, result),
-        baselines=baselines(data, target.rho, gamma, result.values) | plain,
+        notes=_notes(data, target, result) + _risk_notes(data, answer, analysis),
+        baselines=baselines(data, target.rho, gamma, result.values)
+        | ({"fitted_q": result.uncorrected} if result.uncorrected else {}),
         gamma=gamma,
         steps=data.steps,
         episodes=data.episodes,
         method=result.method,
-        methods={name: bounded(each) for name, each in result.parts.items()},
-        gains=gains,
-        behavior_check=behavior_check(data, result),
+        methods={key: bounded(each) for key, each in result.parts.items()},
+        gains={key: gains[key] for key in estimates},
+        behavior_check=behavior_check(data, answer.from_log),
         horizon=data.horizon,
         details=Details(
             _visits(data, result.shares),
             result.quantities,
-            result.returns,
+            analysis,
             str(by),
             constant,
             confidence,
+            name,
+            trials and trials.log,
         ),
+        trials=len(analysis.trial_returns),
+        outcomes=outcomes(bounded(result.quantities, data.outcomes)),
+        outcome_gains=outcomes(gains),
+    )
+
+
+def _analysis(
+    data: PreparedLog, answer: Answer, bounds: tuple[float, float], confidence: Confidence
+) -> TargetAnalysis:
+    _, _, from_log, result, trials = answer
+    analysis = TargetAnalysis(result.quantities, result.behavior, confidence, bounds)
+    if not data.episodes:
+        return analysis
+    analysis.logged_returns = data.episode_sums(data.log.reward)[data.is_whole]
+    if trials is not None:
+        analysis.trial_returns = trials.episode_sums(trials.log.reward)
+    is_contradicted = any(each.kind == "contradicted" for each in result.findings)
+    if math.isfinite(from_log.quantities["episode_return"].bias) and not is_contradicted:
+        analysis.distribution, analysis.has_control = from_log.distribution, bool(from_log.control)
+    return analysis
+
+
+def _risk_notes(data: PreparedLog, answer: Answer, analysis: TargetAnalysis) -> list[str]:
+    if (
+        not data.episodes
+        or answer.trials
+        or answer.from_log.distribution
+        or answer.result.method == "none"
+    ):
+        return []
+    return [
+        f"The {answer.result.method} method simulates no episodes, so the chance of a low return and "
+        "the CVaR are unknown. Trials of the target would give them."
+    ]
+
+
+def without_log(report: Report, unknown: Report) -> Report:
+    """A report from trials alone, less what would describe a log."""
+    details = report.details._replace(judged_by="episode_return")
+    details.analysis.logged_returns = np.zeros(0)  # type: ignore[attr-defined]
+    return dataclasses.replace(
+        report,
+        steps=0,
+        episodes=0,
+        baselines={},
+        behavior_check=unknown.behavior_check,
+        details=details,
+        notes=[
+            "There is no log, so these figures rest on the trials alone, and the gains are unknown."
+        ],
     )
 
 
@@ -132,13 +203,15 @@ def _applies(remark: str, data: PreparedLog) -> bool:
 
 
 def _wide_interval(result: Result) -> list[Finding]:
-    """Where a network's interval is very wide and no finding says why, the width is the warning."""
+    """Where much bias is allowed for and no finding says why, the width is the warning."""
     if not result.is_calibrated:
         return []
     wide = [
         readable(name)
         for name, each in list(result.quantities.items())[:2]
-        if each.half_width() > calibration()["doubtful_width"] * abs(each.value)
+        if name in QUANTITIES
+        if each.allowance() + np.ptp([0.0, *each.offsets.values()]) / 2
+        > calibration()["doubtful_width"] * abs(each.value)
     ]
     message = (
         f"The data say little about the {' and the '.join(wide)}, so the estimate may be far off. "
@@ -160,6 +233,11 @@ def _notes(data: PreparedLog, target: TargetActions, result: Result) -> list[str
     notes += [
         each for each in data.log.notes if each not in data.log.warnings and _applies(each, data)
     ]
+    if data.shows_time:
+        notes.append(
+            f"The observation holds a clock that stops after {data.horizon:,} steps, so the "
+            "discounted return stops there too."
+        )
     if data.has_clock:
         notes.append(
             f"Episodes end after {data.time_limit:,} steps whatever the observation, so the step "
@@ -189,7 +267,14 @@ def unknown_report(
         gains=dict.fromkeys(QUANTITIES, UNKNOWN),
         behavior_check=BehaviorCheck("episode_return", math.nan, UNKNOWN),
         horizon=None,
-        details=Details(None, errors, None, "episode_return", (), confidence),
+        details=Details(
+            None,
+            errors,
+            TargetAnalysis(errors, errors, confidence),
+            "episode_return",
+            (),
+            confidence,
+        ),
     )
 
 
@@ -202,6 +287,7 @@ def _visits(data: PreparedLog, shares: Array) -> Visits | None:
     rows = data.time[:, None] if by_time else data.log.obs.reshape(data.steps, -1)
     shares = np.nan_to_num(shares, posinf=0, neginf=0)
     found, space = [], None if by_time else data.log.observation_space
+    labels = [""] if by_time else entry_names(data.log)
     for entry, values in enumerate(rows.T[:_MAX_ENTRIES]):
         values = values.astype(float)
         low, high = values.min(), values.max()
@@ -211,9 +297,7 @@ def _visits(data: PreparedLog, shares: Array) -> Visits | None:
         )
         behavior = np.histogram(values, edges)[0] / data.steps
         target = np.maximum(np.histogram(values, edges, weights=shares)[0], 0)
-        label = (
-            "state" if rows.shape[1] == 1 and data.states is not None else f"observation[{entry}]"
-        )
+        label = "state" if rows.shape[1] == 1 and data.states is not None else labels[entry]
         label, own = "step of the episode" if by_time else label, space
         if isinstance(space, Columns) and len(space.names) == rows.shape[1]:
             label, own = space.names[entry], space.spaces[entry]

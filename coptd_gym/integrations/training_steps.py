@@ -157,6 +157,7 @@ class TrainingSteps:
                     infos[i],
                     next_infos[i],
                     int(self.time[i]),
+                    None,
                 )
             )
             self.infos[i] = self._env.unwrapped.reset_infos[i] if done else info

@@ -1,5 +1,6 @@
 """Running a behavior in an environment, and keeping its steps."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -14,7 +15,8 @@ from coptd_gym._core.compiled import helper, kernel
 from coptd_gym._core.observations import any_example, snapshot
 from coptd_gym.envs.inspection import Env, declared_limit, follows_table, make_env, outcomes_of
 from coptd_gym.envs.outcomes import Outcomes, start_distribution
-from coptd_gym.logs.kept import AnyRow, bytes_per_step, described, spaces_of, stacked
+from coptd_gym.logs.kept import AnyRow, Row, bytes_per_step, described, spaces_of, stacked
+from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader, RewardWeights
 from coptd_gym.logs.transitions import Transitions, joined
 from coptd_gym.logs.vector_run import VectorRun
 from coptd_gym.policies.contexts import MASK, Context, info_reader
@@ -22,17 +24,27 @@ from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import DiscretePair, PolicyPair, pair_up
 
 _BYTES_AT_ONCE = 2**22
+_LONGEST_EPISODE = 10**6  # A longer one is taken never to end.
 _STEPS_AT_ONCE = 2**14  # as Python objects, steps take ten times the memory that arrays do
 
 
 def collect(
-    env: Env | VectorEnv | str, behavior: PolicyLike, steps: int, seed: int | None = None
+    env: Env | VectorEnv | str,
+    behavior: PolicyLike,
+    steps: int | None = None,
+    seed: int | None = None,
+    *,
+    episodes: int | None = None,
+    outcomes: Iterable[str] | None = None,
+    reward_weights: RewardWeights = None,
 ) -> Transitions:
     """Run a policy from a reset, and keep its steps.
 
     >>> log = collect("FrozenLake-v1", [0.25] * 4, 1000, seed=0)
     >>> len(log), float(log.behavior_prob[0])
     (1000, 0.25)
+    >>> int(collect("FrozenLake-v1", [0.25] * 4, episodes=3, seed=0).first.sum())
+    3
 
     A finite environment with a table policy, and no wrappers but those of `gym.make`, is simulated
     from its table.
@@ -42,60 +54,137 @@ def collect(
         behavior: The policy to run.
         steps: How many to keep, over all sub-environments.
         seed: The seed of the environment and the policy.
+        episodes: How many whole episodes to run, in place of `steps`. Use it to make trials.
+        outcomes: The keys of the info to keep beside the reward. `is_success` is always kept.
+        reward_weights: For a vector reward, the entry that is the reward, or a weight for each
+            entry. Every entry is kept as an outcome, named "reward[0]" and so on.
 
     Returns:
         A log, which has no `rho` until `for_target` fills it in. It keeps continuous actions as
         they were drawn; the environment gets them clipped.
 
     Raises:
-        ValueError: If the policy does not suit the environment, or the log would not fit in memory.
+        ValueError: If the policy does not suit the environment, the info lacks an outcome, or the
+            log would not fit in memory.
     """
-    return joined(list(collect_in_parts(env, behavior, steps, seed)))
+    reader = OutcomeReader(outcomes, reward_weights)
+    if (steps is None) == (episodes is None):
+        raise ValueError("Give either steps or episodes, such as steps=10_000 or episodes=10.")
+    if steps is not None:
+        return joined(list(collect_in_parts(env, behavior, steps, seed, (), reader)))
+    with opened(env) as made:
+        log = joined(
+            list(whole_episodes(made, behavior, checks.integer("episodes", episodes), seed, reader))
+        )
+    reader.check()
+    log.notes += reader.notes()
+    return log
+
+
+@contextlib.contextmanager
+def opened(env: Env | VectorEnv | str) -> Iterator[Env | VectorEnv]:
+    """An environment that is made from its id is closed afterwards."""
+    if isinstance(env, str):
+        with make_env(env) as made:
+            yield made
+    elif isinstance(env, gym.Env | VectorEnv):
+        yield env
+    else:
+        raise ValueError(f"Expected a Gymnasium environment or its id, got {env!r:.80}.")
 
 
 def collect_in_parts(
-    env: Env | VectorEnv | str,
+    source: Env | VectorEnv | str,
     behavior: Any,
     steps: int,
     seed: int | None,
     info_keys: Iterable[str] = (),
+    reader: OutcomeReader | None = None,
 ) -> Iterator[Transitions]:
     """The same steps as `collect`, as they come. They keep these entries of the info too."""
-    steps = checks.integer("steps", steps)
-    seed = None if seed is None else checks.integer("seed", seed, 0)
-    if isinstance(env, str):
-        with make_env(env) as made:
-            yield from collect_in_parts(made, behavior, steps, seed, info_keys)
-        return
-    if not isinstance(env, gym.Env | VectorEnv):
-        raise ValueError(f"Expected a Gymnasium environment or its id, got {env!r:.80}.")
-    if behavior is None:
+    steps, reader = checks.integer("steps", steps), reader or OutcomeReader()
+    with opened(source) as env:
+        size = bytes_per_step(any_example(spaces_of(env)[0]))
+        checks.fits_in_memory(f"A log of {steps:,} steps", steps * size, "Collect fewer.")
+        pair = _seeded(env, behavior, seed)
+        keys = (*pair.info_keys, *info_keys)
+        policy = (
+            pair.behavior if isinstance(pair, DiscretePair) and not (keys or reader.names) else None
+        )
+        if policy and policy.source.is_table and isinstance(env, gym.Env) and follows_table(env):
+            table = policy.many(np.arange(env.observation_space.n))  # type: ignore[attr-defined]
+            yield Transitions(**walked(env, table, steps, pair.rng), **described(env))
+            return
+        pool: dict[bytes, bytes] = {}
+        (rows, warnings), about = _rows(env, pair, seed, keys, reader), described(env)
+        at_once = max(64, min(_STEPS_AT_ONCE, _BYTES_AT_ONCE // size))
+        for done in range(0, steps, at_once):
+            part = stacked(itertools.islice(rows, min(at_once, steps - done)), pool, **about)
+            part.notes += [*warnings, *reader.notes()]
+            part.warnings += warnings
+            if done + at_once >= steps:
+                reader.check()
+            yield part
+
+
+def whole_episodes(
+    env: Env | VectorEnv,
+    policy: Any,
+    count: int,
+    seed: int | None,
+    reader: OutcomeReader,
+    rng: np.random.Generator | None = None,
+) -> Iterator[Transitions]:
+    """Each episode as it ends. The policy draws from `rng`, if that is given.
+
+    Each sub-environment gives a fixed number, since the first episodes to end are the short ones.
+    """
+    pair, streams = _seeded(env, policy, seed), env.num_envs if isinstance(env, VectorEnv) else 1
+    pair.rng = rng or pair.rng
+    left = [(count + streams - 1 - stream) // streams for stream in range(streams)]
+    running: list[list[AnyRow]] = [[] for _ in left]
+    for row in itertools.starmap(Row, _rows(env, pair, seed, pair.info_keys, reader)[0]):
+        own = running[row.stream]
+        own += [row] * bool(left[row.stream])
+        if len(own) > _LONGEST_EPISODE:
+            raise ValueError(
+                f"An episode has not ended after {_LONGEST_EPISODE:,} steps. Give the environment a "
+                "time limit, as in gym.make(..., max_episode_steps=1000)."
+            )
+        if own and (row.terminated or row.truncated):
+            running[row.stream], left[row.stream] = [], left[row.stream] - 1
+            yield stacked(own, {}, **described(env))
+            if not any(left):
+                return
+
+
+def _seeded(env: Env | VectorEnv, policy: Any, seed: int | None) -> PolicyPair:
+    if policy is None:
         raise ValueError("behavior is missing. Give the policy to run, such as Uniform().")
-    size = bytes_per_step(any_example(spaces_of(env)[0]))
-    checks.fits_in_memory(f"A log of {steps:,} steps", steps * size, "Collect fewer.")
-    pair = pair_up(behavior, None, *spaces_of(env))
-    pair.seed(seed)
-    pair.needs_ratio, keys = False, (*pair.info_keys, *info_keys)
-    policy = pair.behavior if isinstance(pair, DiscretePair) and not keys else None
+    pair = pair_up(policy, None, *spaces_of(env))
+    pair.seed(None if seed is None else checks.integer("seed", seed, 0))
+    pair.needs_ratio = False
+    return pair
+
+
+def _rows(
+    env: Env | VectorEnv,
+    pair: PolicyPair,
+    seed: int | None,
+    keys: tuple[str, ...],
+    reader: OutcomeReader,
+) -> tuple[Iterator[AnyRow], list[str]]:
+    """Steps without end, and a list that fills with warnings about them."""
+    seed = None if seed is None else int(seed)
     if isinstance(env, VectorEnv):
-        rows = _vector_steps(run := VectorRun(env, pair, keys), seed)
-    elif policy is not None and policy.source.is_table and follows_table(env):
-        table = policy.many(np.arange(env.observation_space.n))  # type: ignore[attr-defined]
-        yield Transitions(**walked(env, table, steps, pair.rng), **described(env))
-        return
-    else:
-        rows = _steps(env, pair, seed, keys)
-    pool: dict[bytes, bytes] = {}
-    at_once, about = max(64, min(_STEPS_AT_ONCE, _BYTES_AT_ONCE // size)), described(env)
-    for done in range(0, steps, at_once):
-        part = stacked(itertools.islice(rows, min(at_once, steps - done)), pool, **about)
-        if isinstance(env, VectorEnv):
-            part.notes += run.warnings
-            part.warnings += run.warnings
-        yield part
+        run = VectorRun(env, pair, reader, keys)
+        return _vector_steps(run, seed), run.warnings
+    return _steps(env, pair, seed, keys, reader), []
 
 
-def _steps(env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...]) -> Iterator[AnyRow]:
+def _steps(
+    env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...], reader: OutcomeReader
+) -> Iterator[AnyRow]:
     read = info_reader(env, (MASK, *keys))
     for episode in itertools.count():
         obs, info = env.reset(seed=None if episode else seed)
@@ -103,12 +192,14 @@ def _steps(env: Env, pair: PolicyPair, seed: int | None, keys: tuple[str, ...]) 
         time, terminated, truncated = 0, False, False
         while not (terminated or truncated):
             action, given, prob, _, rho = pair.one(obs, context, None, None)
-            after, reward, terminated, truncated, info = env.step(given)
+            after, reward, terminated, truncated, info = env.step(snapshot(given))
+            outcomes = None
+            if reader.is_needed or SUCCESS in info:
+                reward, outcomes = reader(reward, info, terminated or truncated)
             after, reward = snapshot(after), checks.one_number("reward", reward)
             following = context.following({} if terminated else read(info))
-            infos = context.info, following.info
-            flags = terminated, truncated, rho, not time, 0
-            yield obs, action, reward, after, *flags, prob, *infos, time
+            flags, infos = (terminated, truncated, rho, not time, 0), (context.info, following.info)
+            yield obs, action, reward, after, *flags, prob, *infos, time, outcomes
             obs, context, time = after, following, time + 1
 
 

@@ -30,7 +30,7 @@ def to_frame(log: Any) -> "polars.DataFrame":
     }
     for name, column in columns_of(log).items():
         if column.dtype.names:
-            prefix = name.removesuffix("info")
+            prefix = "outcome." if name == "outcomes" else name.removesuffix("info")
             columns |= {f"{prefix}{key}": np.array(column[key]) for key in column.dtype.names}
         elif name not in ("first", "stream") or column.any():
             columns |= _spelled(name, np.asarray(column), spaces.get(name))

@@ -10,12 +10,13 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from coptd_gym._core import checks
-from coptd_gym._core.columns import cleaned, jumps, structure_of
+from coptd_gym._core.columns import cleaned, jumps, records, structure_of
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.frames import Frames, Part, is_rich, leaves
 from coptd_gym._core.observations import Space, in_order_of, restore_all
 from coptd_gym.envs.inspection import Env, declared_limit, drift_warnings
 from coptd_gym.logs.episodes.limits import time_limit_from
+from coptd_gym.logs.outcomes import by_name, joined_outcomes
 from coptd_gym.logs.runs import stream_order
 from coptd_gym.logs.transitions import Transition, Transitions
 
@@ -36,6 +37,7 @@ class Row(NamedTuple):
     info: Any  # These are the entries that policies read, before the step and after it.
     next_info: Any
     time: int  # This counts the steps since the reset. It is −1 where the source does not know.
+    outcomes: dict[str, float] | None
 
 
 AnyRow = tuple[Any, ...]
@@ -66,6 +68,11 @@ def columns_from(rows: Iterable[AnyRow], pool: dict[bytes, bytes]) -> ColumnDict
         columns["info"] = {key: [each[key] for each in info] for key in keys}
         columns["next_info"] = {
             key: [(after or {}).get(key, each[key]) for each, after in pairs] for key in keys
+        }
+    if any(outcomes := columns.pop("outcomes")):
+        names = dict.fromkeys(name for each in outcomes for name in each or ())
+        columns["outcomes"] = {
+            name: [(each or {}).get(name, 0.0) for each in outcomes] for name in names
         }
     if is_rich(columns["obs"][0]):
         columns["obs"] = Frames.of(columns["obs"], pool)
@@ -313,7 +320,12 @@ def _joined(parts: list[ColumnDict]) -> ColumnDict:
     """Only the columns that all parts have are kept."""
     if len(parts) == 1:
         return parts[0]
-    shared = [name for name in parts[0] if all(name in each for each in parts)]
+    outcomes = joined_outcomes(
+        [by_name(each.get("outcomes")) for each in parts], list(map(_count, parts))
+    )
+    shared = [
+        name for name in parts[0] if name != "outcomes" and all(name in each for each in parts)
+    ]
     shapes = {name: (-1, *parts[0][name].shape[1:]) for name in shared}
     return {
         name: np.concatenate(
@@ -323,7 +335,7 @@ def _joined(parts: list[ColumnDict]) -> ColumnDict:
             ]
         )
         for name in shared
-    }
+    } | ({"outcomes": records("outcomes", outcomes)} if outcomes else {})
 
 
 def _with_breaks(columns: ColumnDict, has_limit: bool) -> ColumnDict:

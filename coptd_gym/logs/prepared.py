@@ -12,18 +12,22 @@ from coptd_gym._core.columns import check_order, cleaned, numbered, one_of_each,
 from coptd_gym._core.frames import Frames
 from coptd_gym._core.observations import Space, restore_all
 from coptd_gym.logs.episodes.limits import ends_by_the_clock
+from coptd_gym.logs.outcomes import SUCCESS
 from coptd_gym.logs.replay import replayed
 from coptd_gym.logs.runs import Runs, columns_of
+from coptd_gym.logs.success import MarkovSignals, markov_signals
 from coptd_gym.logs.transitions import Transitions, with_frames
 from coptd_gym.policies.actions import ActionIndex, is_countable
 from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import Contexts, contexts_from
 
-_BLOCKS = 400
+OUTCOME = "outcome "  # The name of an outcome's total starts with this.
+_BLOCKS = 400  # This many blocks give a standard error to within 4%.
 _ROWS_AT_ONCE = 4096
-_SAMPLE = 8000
-_MAX_DIMENSIONS = 32
-_OFTEN, _RARE_SHARE = 10, 0.05
+_SAMPLE = 8000  # This many rows are enough for a mean and a spread.
+_MAX_DIMENSIONS = 32  # Distances between points say little in more dimensions.
+_OFTEN, _RARE_SHARE = 10, 0.05  # Pictures are counted only if nearly all occur this often.
+_FEW_CUT = 0.02  # Leaving out this share of the episodes biases a mean by far less than its noise.
 
 
 class PreparedLog:
@@ -39,6 +43,10 @@ class PreparedLog:
         replayed: The probabilities of each recurrent actor at every point.
         states: A number for each point if states repeat enough to be counted, else None.
         has_clock: Whether episodes end at a fixed step, so that the time is part of the state.
+        shows_time: Whether the observation holds a clock that runs up to the time limit. Nothing
+            follows that limit, so it is the horizon.
+        outcomes: The name of each outcome's total.
+        signals: What each step adds to the return, and then to each outcome's total.
         resets: The steps that follow a reset, and so are a sample of the start states.
         from_reset: For each of `first_steps`, whether it is one of those.
         action: Each step's action as an index, or None where actions cannot be listed.
@@ -75,7 +83,13 @@ class PreparedLog:
         self.episodes = int(self.ended.sum())
         self.has_clock = bool(len(ends_by_the_clock(log, runs)))
         self.time_limit = int(self.lengths.max()) if self.has_clock else log.time_limit
-        self.horizon = horizon
+        self.shows_time = horizon is None and self._shows_time()
+        self.horizon = horizon = self.time_limit if self.shows_time else horizon
+        self.outcomes = [f"{OUTCOME}{name}" for name in log.outcomes]
+        counted = [
+            each * self.ended if name == SUCCESS else each for name, each in log.outcomes.items()
+        ]
+        self.signals = np.column_stack([log.reward, *counted])
         if horizon is not None:
             self._check_horizon(horizon)
             self.time_limit = horizon
@@ -96,6 +110,31 @@ class PreparedLog:
         """One point for each state."""
         return one_of_each(np.asarray(self.states))
 
+    @functools.cached_property
+    def markov(self) -> "MarkovSignals":
+        """The signals in the forms that methods can learn from."""
+        if SUCCESS in self.log.outcomes:
+            return markov_signals(self)
+        return MarkovSignals(self.signals, self.signals, *np.zeros((2, self.signals.shape[1])))
+
+    @functools.cached_property
+    def is_whole(self) -> Array:
+        """For each run, whether it goes from a reset to a termination or to the time limit."""
+        ends = self.log.terminated[self.last_steps] | (self.lengths >= (self.time_limit or np.inf))
+        return np.asarray(ends & self.from_reset)
+
+    @functools.cached_property
+    def fair_runs(self) -> Array | None:
+        """The whole episodes, unless so many others are cut that the whole ones are the short ones."""
+        cut = np.sum(~self.is_whole & self.from_reset)
+        is_fair = self.is_whole.any() and cut <= max(1, _FEW_CUT * len(self.is_whole))
+        return np.flatnonzero(self.is_whole) if is_fair else None
+
+    def episode_sums(self, signal: Array, gamma: float = 1.0) -> Array:
+        """Each run's discounted sum of a number for each step, as far as the horizon."""
+        weights = (gamma ** np.arange(self.lengths.max()))[self.time]
+        return np.add.reduceat(self.within_horizon(signal) * weights, self.first_steps)
+
     @property
     def is_episodic(self) -> bool:
         """Whether episodes end by a rule, so that their returns can be compared."""
@@ -113,8 +152,8 @@ class PreparedLog:
         """The sum in each block of values that belong to `steps`."""
         return np.bincount(self.block[steps], values, self.block[-1] + 1)
 
-    def start_terms(self, values: Array, starts: Array) -> Array:
-        """The error terms of a mean over start states, from a value for each of those steps."""
+    def start_influence(self, values: Array, starts: Array) -> Array:
+        """The influence by block of a mean over start states, from a value for each of those steps."""
         count = len(values)
         return self.by_block(
             (values - values.mean()) / np.sqrt(max(count * (count - 1), 1)), starts
@@ -152,9 +191,18 @@ class PreparedLog:
             [info, (info if after is None else after)[self._loose].astype(info.dtype)]
         )
 
-    def within_horizon(self, paid: Array) -> Array:
-        """What each step pays towards a return."""
-        return paid if self.horizon is None else paid * (self.time < self.horizon)
+    def within_horizon(self, signal: Array) -> Array:
+        """A number for each step, with zeros past the horizon."""
+        return signal if self.horizon is None else signal * (self.time < self.horizon)
+
+    def _shows_time(self) -> bool:
+        is_cut = self.log.truncated[self.last_steps] & (self.lengths == self.time_limit)
+        whole = self.first_steps[is_cut & self.from_reset][:20]
+        if len(whole) < 3 or (self.time_limit or 0) < 3 or isinstance(self.log.obs, Frames):
+            return False
+        rows = (whole[:, None] + np.arange(self.time_limit or 0)).ravel()
+        seen = self.log.obs[rows].reshape(len(rows), -1)
+        return seen.shape[1] > 1 and bool(tells_time(seen, self.time[rows]).any())
 
     def _check_horizon(self, horizon: int) -> None:
         longest = max(int(self.lengths.max()), self.time_limit or 0)
@@ -222,6 +270,13 @@ class PreparedLog:
         if self.is_rich and np.mean(np.bincount(states)[states] < _OFTEN) > _RARE_SHARE:
             return None  # A few common pictures must not hide many that a table knows nothing of.
         return states if states.max() < most else None
+
+
+def tells_time(rows: Array, time: Array) -> Array:
+    """For each column, whether it grows or falls in step with the time, and with nothing else."""
+    centred, time = rows - rows.mean(axis=0, dtype=float), time - time.mean()
+    variance = (centred**2).sum(axis=0) * (time @ time)
+    return np.asarray((time @ centred) ** 2 > (1 - 1e-6) * variance + 1e-300)
 
 
 def standardized(points: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.columns import records
 from coptd_gym._core.frames import Frames
 
 COLUMNS = (
@@ -20,12 +21,14 @@ COLUMNS = (
     "behavior_prob",
     "info",
     "next_info",
+    "outcomes",
 )
 
 
 def columns_of(log: Any) -> dict[str, Array]:
     """The arrays that a log holds, by name."""
-    return {name: getattr(log, name) for name in COLUMNS if getattr(log, name) is not None}
+    found = {name: getattr(log, name) for name in COLUMNS[:-1] if getattr(log, name) is not None}
+    return found | ({"outcomes": records("outcomes", log.outcomes)} if log.outcomes else {})
 
 
 class Steps(Protocol):

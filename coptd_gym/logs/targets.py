@@ -118,7 +118,7 @@ class TargetActions:
     ) -> None:
         """`logged_rho` is the last resort, where the behavior has no known density."""
         self.behavior, log = behavior, data.log
-        self.actor = actor
+        self.policy, self.actor = policy, actor
         self.taken: Array | None = None
         self.rho: Array | None = None
         self._listed: _Listed | _Rows | None = None

@@ -23,6 +23,14 @@ from coptd_gym._core.observations import (
 )
 from coptd_gym.logs.data_frame import to_frame
 from coptd_gym.logs.episodes.settling import repaired
+from coptd_gym.logs.outcomes import (
+    SUCCESS,
+    OutcomeReader,
+    by_name,
+    check_success,
+    joined_outcomes,
+    split_reward,
+)
 from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.runs import COLUMNS, columns_of, episode_numbers
 from coptd_gym.policies.kinds.base import PolicyLike
@@ -30,7 +38,7 @@ from coptd_gym.policies.kinds.base import PolicyLike
 if TYPE_CHECKING:
     import polars
 
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4  # A log without outcomes is written as version 3, which older releases open.
 _KINDS_OF_VERSION_2 = {"The rows were sorted by episode and step.": "reordered"}
 _SPACES = ("observation_space", "action_space")
 
@@ -132,6 +140,7 @@ class Transitions:
         warnings: Those notes that give reason for doubt.
         info: The entries of each step's info that policies read, such as `{"action_mask": masks}`.
         next_info: The same entries for `next_obs`. They matter only where an episode is cut.
+        outcomes: Other numbers to sum over an episode, by name, such as `{"cost": costs}`.
 
     Raises:
         ValueError: If the columns differ in length, or hold an impossible value.
@@ -154,6 +163,7 @@ class Transitions:
     warnings: list[str]
     info: Array | None
     next_info: Array | None
+    outcomes: dict[str, Array]
 
     def __init__(
         self,
@@ -175,6 +185,7 @@ class Transitions:
         warnings: Iterable[str] = (),
         info: Mapping[str, ArrayLike] | Array | None = None,
         next_info: Mapping[str, ArrayLike] | Array | None = None,
+        outcomes: Mapping[str, ArrayLike] | Array | None = None,
     ) -> None:
         steps = len(numbers("reward", reward))
         first = np.zeros(steps, bool) if first is None else first
@@ -183,12 +194,21 @@ class Transitions:
         elif np.isscalar(stream):
             stream = np.full(steps, stream)
         given = (obs, action, reward, next_obs, terminated, truncated, rho, first, stream)
-        columns = dict(zip(COLUMNS, (*given, behavior_prob, info, next_info), strict=True))
+        columns = dict(
+            zip(COLUMNS, (*given, behavior_prob, info, next_info, outcomes), strict=True)
+        )
         self.rho = self.behavior_prob = self.info = self.next_info = None
         for name in ("rho", "behavior_prob", "info", "next_info"):
             if columns[name] is None:
                 del columns[name]
-        vars(self).update(cleaned(columns))
+        if outcomes is None or not len(outcomes):
+            del columns["outcomes"]
+        checked = cleaned(columns)
+        vars(self).update(checked, outcomes=by_name(checked.get("outcomes")))
+        for name, values in self.outcomes.items():
+            self.outcomes[name] = numbers(
+                f"The outcome {name!r}", check_success(values) if name == SUCCESS else values
+            )
         self.observation_space = (
             structure_of(obs) if observation_space is None else observation_space
         )
@@ -285,7 +305,8 @@ class Transitions:
         Args:
             path: The file.
         """
-        storage.write_archive(path, "transitions", _FORMAT_VERSION, *self.contents())
+        version = _FORMAT_VERSION if self.outcomes else 3
+        storage.write_archive(path, "transitions", version, *self.contents())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
@@ -401,8 +422,10 @@ def joined(parts: list[Transitions]) -> Transitions:
         return parts[0]
     shared = set.intersection(*(set(columns_of(part)) for part in parts))
     columns: Any = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in shared
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in shared - {"outcomes"}
     }
+    columns["outcomes"] = joined_outcomes([each.outcomes for each in parts], list(map(len, parts)))
     for name in ("notes", "warnings"):
         columns[name] = dict.fromkeys(each for part in parts for each in getattr(part, name))
     return dataclasses.replace(parts[0], **dict.fromkeys(COLUMNS) | columns)
@@ -419,3 +442,24 @@ def with_frames(log: Transitions) -> Transitions:
         return log  # Names from a table are numbered already.
     obs, after = (list(restore_all(space, each)) for each in (log.obs, log.next_obs))
     return dataclasses.replace(log, obs=obs, next_obs=after)  # type: ignore[arg-type]
+
+
+def with_outcomes(log: Transitions, reader: OutcomeReader) -> Transitions:
+    """The log with only the outcomes that are named, or with all of its own if none is."""
+    if reader.weights is not None:
+        entries = [each for name, each in log.outcomes.items() if name.startswith("reward[")]
+        if not entries:
+            raise ValueError(
+                "reward_weights is for a vector reward, and this log has none. Drop it."
+            )
+        log = dataclasses.replace(
+            log, reward=split_reward(np.column_stack(entries), reader.weights)[0]
+        )
+    for name in (each for each in reader.names if each not in log.outcomes):
+        held = ", ".join(map(repr, log.outcomes)) or "none"
+        raise ValueError(
+            f"The log has no outcome {name!r}. It holds {held}. Name it as outcomes=[{name!r}] "
+            "where the log is collected or read."
+        )
+    wanted = {name: each for name, each in log.outcomes.items() if name in (*reader.names, SUCCESS)}
+    return dataclasses.replace(log, outcomes=wanted) if reader.names else log

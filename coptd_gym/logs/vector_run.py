@@ -14,6 +14,7 @@ from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_member, flattened, restore_all, snapshot
 from coptd_gym.envs.inspection import layers
 from coptd_gym.logs.kept import AnyRow
+from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader
 from coptd_gym.policies.contexts import MASK, Context
 from coptd_gym.policies.ratios import Decisions, PolicyPair
 
@@ -36,7 +37,14 @@ class VectorRun:
         warnings: Reasons to doubt that the steps were read as the environment means them.
     """
 
-    def __init__(self, env: VectorEnv, pair: PolicyPair, info_keys: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        env: VectorEnv,
+        pair: PolicyPair,
+        outcomes: OutcomeReader,
+        info_keys: Iterable[str] = (),
+    ) -> None:
+        self._outcomes = outcomes
         self._env, self.pair, count = env, pair, env.num_envs
         self._info_keys = tuple(info_keys)
         self.warnings: list[str] = []
@@ -77,14 +85,16 @@ class VectorRun:
         last, next_infos = list(self.obs), [each.info for each in self.contexts]
         for i in np.flatnonzero(ended & is_same_step).tolist():
             last[i] = self._final_obs(info, i, is_cut=not terminated[i])
-            final = (
-                info[i].get("final_info", {})
-                if isinstance(info, list)
-                else info.get("final_info", {})
-            )
-            next_infos[i] = self._entries(
-                [final] * len(real) if isinstance(info, list) else final, i
-            )
+            next_infos[i] = self._entries(_final_info(info, i), i)
+        rewards, outcomes = np.asarray(rewards).tolist(), [None] * len(real)
+        if (
+            self._outcomes.is_needed
+            or isinstance(info, list)
+            or info.keys() & {SUCCESS, "final_info"}
+        ):
+            for i in np.flatnonzero(real).tolist():
+                own = _own_info(_final_info(info, i) if ended[i] and is_same_step else info, i)
+                rewards[i], outcomes[i] = self._outcomes(rewards[i], own, ended[i])
         if not is_same_step:
             self.ended = ended
         self._first, time = ended | ~real, self.time
@@ -104,12 +114,13 @@ class VectorRun:
         rows = zip(
             obs,
             taken,
-            np.asarray(rewards).tolist(),
+            rewards,
             last,
             *plain,
             [each.info for each in contexts],
             next_infos,
             time.tolist(),
+            outcomes,
             strict=True,
         )
         return VectorStep(
@@ -209,7 +220,10 @@ class VectorRun:
             for key in _FINAL_KEYS
             for i in np.flatnonzero(ended).tolist()
         )
-        if has_final or (self.ended & (ended | (np.asarray(rewards) != 0))).any():
+        if (
+            has_final
+            or (self.ended & (ended | np.reshape(rewards, (len(ended), -1)).any(axis=1))).any()
+        ):
             raise ValueError(f"The vector environment does not reset in a step of its own. {cure}")
         if ended.any():
             self._warn(f"The vector environment does not declare its autoreset mode. {cure}")
@@ -247,6 +261,25 @@ def _entry(info: Any, key: str, index: int) -> Any:
         if key in info and (f"_{key}" not in info or info[f"_{key}"][index])
         else None
     )
+
+
+def _final_info(info: Any, index: int) -> Any:
+    """The info of a step that ended an episode and reset at once, in the layout of `info`."""
+    if isinstance(info, list):
+        return [info[index].get("final_info", {})] * len(info)
+    return info.get("final_info", {})
+
+
+def _own_info(info: Any, index: int) -> dict[str, Any]:
+    """One sub-environment's entries. Those that are nested have no value here."""
+    if isinstance(info, list):
+        return dict(info[index])
+    keys = [key for key in info if not (str(key).startswith("_") and key[1:] in info)]
+    return {
+        key: None if isinstance(info[key], dict) else info[key][index]
+        for key in keys
+        if f"_{key}" not in info or info[f"_{key}"][index]
+    }
 
 
 def _rows_at(batch: Any, indices: Array) -> Any:

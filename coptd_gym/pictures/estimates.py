@@ -1,8 +1,11 @@
 """The figure of a report: estimates with their intervals, and where each policy goes."""
 
+import itertools
 import math
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET
@@ -10,6 +13,10 @@ from coptd_gym.pictures.figures import literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+# These are Okabe and Ito's, which readers with a colour deficiency can tell apart.
+_CANDIDATE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
 class Mark(NamedTuple):
@@ -42,7 +49,9 @@ class Visits(NamedTuple):
     names: tuple[str, ...]
 
 
-def estimates_figure(verdict: str, panels: list[Panel], visits: Visits | None) -> "Figure":
+def estimates_figure(
+    verdict: str, panels: list[Panel], visits: Visits | None, name: str = "target"
+) -> "Figure":
     """The first panel spans the top, under the verdict. The others share the row below it."""
     lead, *others = panels
     count = len(others) + (visits is not None)
@@ -58,9 +67,35 @@ def estimates_figure(verdict: str, panels: list[Panel], visits: Visits | None) -
     for each, panel in zip([axes[0], *axes[count:]], panels, strict=False):
         draw_panel(each, panel)
     if visits is not None:
-        _draw_visits(axes[-1], visits)
+        _draw_visits(axes[-1], visits, name)
     lines = textwrap.wrap(verdict, int(9 * width))
     figure.suptitle("\n".join(map(literal, lines)), fontsize=13, fontweight="bold")
+    return figure
+
+
+def returns_figure(targets: dict[str, Array], behavior: Array) -> "Figure":
+    """Cumulative distributions, which show the bad episodes at a glance and need no bins."""
+    figure, (axes,) = new_figure(1, 1, (8.6, 3.4))
+    colours = [TARGET] if len(targets) == 1 else itertools.cycle(_CANDIDATE_COLOURS)
+    curves = [
+        (name, each, colour) for (name, each), colour in zip(targets.items(), colours, strict=False)
+    ]
+    curves += [("behavior (logged)", behavior, BEHAVIOR)] * bool(len(behavior))
+    low = min(np.quantile(each, 0.002) for _, each, _ in curves)
+    high = max(np.quantile(each, 0.998) for _, each, _ in curves)
+    margin = 0.04 * (high - low) or 1.0
+    x = np.linspace(low - margin, high + margin, 600)
+    for name, returns, colour in curves:
+        shares = 100 * np.searchsorted(np.sort(returns), x) / len(returns)
+        axes.plot(
+            x, shares, "--" if returns is behavior else "-", color=colour, label=literal(name)
+        )
+    axes.set(
+        title="how single episodes turn out",
+        xlabel="episode return",
+        ylabel="episodes that return less (%)",
+    )
+    figure.legend(frameon=False, loc="outside right upper")
     return figure
 
 
@@ -95,16 +130,18 @@ def _scale(panel: Panel) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _draw_visits(axes: Any, visits: Visits) -> None:
+def _draw_visits(axes: Any, visits: Visits, name: str) -> None:
     axes.stairs(
         visits.behavior, visits.edges, fill=True, color=BEHAVIOR, alpha=0.4, label="behavior"
     )
-    axes.stairs(visits.target, visits.edges, color=TARGET, lw=1.8, label="target (estimated)")
+    axes.stairs(
+        visits.target, visits.edges, color=TARGET, lw=1.8, label=literal(f"{name} (estimated)")
+    )
     axes.set(title="where each policy goes", xlabel=literal(visits.label), ylabel="share of steps")
     axes.locator_params(axis="x", integer=visits.label == "state", nbins=6)
     axes.margins(y=0.35)
     if visits.names:
-        axes.set_xticks(range(len(visits.names)), [literal(name) for name in visits.names])
+        axes.set_xticks(range(len(visits.names)), [literal(each) for each in visits.names])
     axes.legend(frameon=False)
 
 

@@ -177,12 +177,20 @@ class Actor:
         return self._choices.many(observations, contexts)
 
     def sample(
-        self, observations: Any, rng: np.random.Generator, contexts: Contexts = None
+        self,
+        observations: Any,
+        rng: np.random.Generator,
+        contexts: Contexts = None,
+        groups: Array | None = None,
     ) -> Array:
-        """Indices of discrete actions, or flat rows of continuous ones within their bounds."""
+        """Indices of discrete actions, or flat rows of continuous ones within their bounds.
+
+        Rows of one group share their random numbers, where the policy's form allows that.
+        """
+        groups = np.arange(len(observations)) if groups is None else groups
         if self._choices is not None:
-            return draw(self.probs(observations, contexts), rng.random(len(observations)))
-        return self._pair.sample(observations, rng)
+            return draw(self.probs(observations, contexts), rng.random(groups.max() + 1)[groups])
+        return self._pair.sample(observations, rng, groups)
 
     def fingerprint(self, observations: Any, contexts: Contexts = None) -> Array:
         """Numbers that stay the same for as long as the policy does, with a row per observation."""

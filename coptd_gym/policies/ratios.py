@@ -322,11 +322,13 @@ class DensityPair(PolicyPair):
             raise NoRatioError("A ratio overflows: the behavior all but never takes that action.")
         return found
 
-    def sample(self, observations: Any, rng: np.random.Generator) -> Array:
-        """The behavior's actions as flat rows, within their bounds."""
-        return np.clip(
-            self._drawn(self.law(self.behavior, observations), rng), self._low, self._high
-        )
+    def sample(self, observations: Any, rng: np.random.Generator, groups: Array) -> Array:
+        """The behavior's actions as flat rows, within their bounds. A group shares normal noise."""
+        law = self.law(self.behavior, observations)
+        if type(law) is Normals:
+            noise = rng.standard_normal((groups.max() + 1, law.size))[groups]
+            law = PointMasses(law.mean + law.std * noise)
+        return np.clip(self._drawn(law, rng), self._low, self._high)
 
     def sample_one(self, obs: Any, context: Context | None) -> Any:
         return self.one(obs, None, None, None)[0]

@@ -1,17 +1,22 @@
 """What `compare` returns."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from coptd_gym._core import checks
+from coptd_gym._core.checks import Array
 from coptd_gym._core.tables import Table
+from coptd_gym.logs.transitions import Transitions
 from coptd_gym.pictures.colours import BEHAVIOR
 from coptd_gym.pictures.estimates import Mark, Panel, estimates_figure
-from coptd_gym.pictures.page import Section, page
+from coptd_gym.pictures.page import Section, page, verdict_box
 from coptd_gym.reports.estimates import Confidence, Estimate, Uncertain, readable
-from coptd_gym.reports.report import FORMAT_VERSION, Report, mark_of
+from coptd_gym.reports.report import FORMAT_VERSION, Report, distribution_figures, mark_of
 from coptd_gym.reports.shown import Shown
 
 if TYPE_CHECKING:
@@ -43,7 +48,7 @@ class Comparison(Shown, Mapping[str, Report]):
 
         def rank(name: str) -> tuple[bool, float]:
             estimate = reports[name].estimates[self.by]
-            return math.isinf(estimate.high), -estimate.value
+            return math.isinf(estimate.high), -float(np.nan_to_num(estimate.value, nan=-np.inf))
 
         self._reports = {name: reports[name] for name in sorted(reports, key=rank)}
 
@@ -59,12 +64,69 @@ class Comparison(Shown, Mapping[str, Report]):
         The level is corrected for the number of comparisons, so the truly best target is in this
         list with at least the chance `level`. A target whose value is unknown is always in it.
         """
-        first, *others = self.ranking
-        level = 1 - (1 - self._confidence.level) / max(len(others), 1)
-        strict = self._confidence._replace(level=level)
-        return [first] + [
-            name for name in others if self._paired(first, name, self.by).estimate(strict).low <= 0
-        ]
+        return [self.ranking[0], *self._rivals(0.0)]
+
+    @property
+    def trials(self) -> dict[str, Transitions]:
+        """The real episodes of each target that has had any."""
+        found = {name: each.details.trial_log for name, each in self.items()}
+        return {name: each for name, each in found.items() if each is not None}
+
+    @property
+    def chances(self) -> dict[str, float]:
+        """Each target's chance of being the best, as the intervals imply it."""
+        return dict(zip(self, self._standing[0].tolist(), strict=True))
+
+    @property
+    def next_trial(self) -> str | None:
+        """The target whose next real episode would tell most, or None once one is the best."""
+        return self.next_among(0.0) if self[self.ranking[0]].episode_return else None
+
+    def next_among(self, tolerance: float) -> str | None:
+        """Internal. `next_trial`, where a lead of up to `tolerance` does not matter."""
+        if not (rivals := self._rivals(tolerance)):
+            return None
+        worth = dict(zip(self, self._standing[1], strict=True))
+        open_ones = [self.ranking[0], *rivals]
+        if any(self[name].details.errors[self.by].is_paired for name in open_ones):
+            return min(open_ones, key=lambda name: self[name].trials)  # Pairs need equal counts.
+        return max(open_ones, key=worth.__getitem__)
+
+    def _rivals(self, tolerance: float) -> list[str]:
+        """Those that may lead the first by more than `tolerance`."""
+        (first, *others), confidence = self.ranking, self._confidence
+        # A search drops a target for good, so there every pair counts, and not only the first's.
+        pairs = len(others) * (len(self) / 2 if confidence.most_trials else 1)
+        strict = confidence._replace(level=1 - (1 - confidence.level) / max(pairs, 1))
+        lows = {name: self._paired(first, name, self.by).estimate(strict).low for name in others}
+        return [name for name, low in lows.items() if not low > -tolerance]
+
+    @functools.cached_property
+    def _standing(self) -> tuple[Array, Array]:
+        analyses = [each.details.analysis for each in self.values()]
+        return analyses[0].standing(analyses, self.by)
+
+    def conclusion(self) -> str:
+        """Internal. What the data say about which target is the best, as sentences."""
+        first, *rivals = self.best
+        if not rivals:
+            return f"The best target is {first}."
+        if math.isinf(self[first].estimates[self.by].high):
+            return "The data say nothing yet about which target is the best."
+        beaten = [str(name) for name in self if name not in self.best]
+        rest = (
+            f"It beats {', '.join(beaten)}, but not yet {', '.join(map(str, rivals))}."
+            if beaten
+            else "No other is ruled out yet."
+        )
+        return f"{first} leads, and is the best with a chance of {_percent(self.chances[first])}. {rest}"
+
+    def _advice(self) -> list[str]:
+        return (
+            []
+            if (name := self.next_trial) is None
+            else [f"The next real episode would tell most if it ran {name}."]
+        )
 
     @property
     def _confidence(self) -> Confidence:
@@ -112,6 +174,8 @@ class Comparison(Shown, Mapping[str, Report]):
             "by": self.by,
             "ranking": self.ranking,
             "best": self.best,
+            "chances": self.chances,
+            "next_trial": self.next_trial,
             "reports": {name: report.to_dict() for name, report in self.items()},
             "differences": [
                 {"first": first, "second": second, **self.difference(first, second).to_dict()}
@@ -136,7 +200,8 @@ class Comparison(Shown, Mapping[str, Report]):
                 str(name),
                 *map(str, report.estimates.values()),
                 "" if name == best else str(self.difference(name, best)),
-                report.method,
+                _percent(self.chances[name]),
+                report.method + (f" ({report.trials})" if report.trials else ""),
             ]
             for name, report in self.items()
         ]
@@ -144,10 +209,12 @@ class Comparison(Shown, Mapping[str, Report]):
             f"Is {name} better than what runs now? {report.verdict()}"
             for name, report in self.items()
         ]
-        if len(self.best) > 1:
-            remarks.append(
-                f"The data cannot tell which is best of: {', '.join(map(str, self.best))}."
-            )
+        remarks += [self.conclusion(), *self._advice()]
+        remarks += [
+            f"{name}: " + "; ".join(f"{label} {each}" for label, (each, _) in figures.items()) + "."
+            for name, report in self.items()
+            if (figures := report.figures())
+        ]
         remarks.append(f"Check: {self[best].behavior_check}")
         remarks += [
             f"Warning ({name}): {each}" for name, report in self.items() for each in report.warnings
@@ -155,14 +222,20 @@ class Comparison(Shown, Mapping[str, Report]):
         remarks += dict.fromkeys(
             f"Note: {each}" for report in self.values() for each in report.notes
         )
-        header = ["target", *map(readable, self[best].estimates), "against the best", "method"]
+        header = [
+            "target",
+            *map(readable, self[best].estimates),
+            "against the best",
+            "chance of being best",
+            "method",
+        ]
         return Table(
             f"Ranked by {readable(self.by)}, with {self._confidence}s", header, rows, tuple(remarks)
         )
 
     def draw(self) -> "Figure":
         """Internal. The figure that `plot` saves."""
-        leader, rivals = self[self.ranking[0]], list(map(str, self.best))
+        leader = self[self.ranking[0]]
         gains = [mark_of(name, each.gains[self.by]) for name, each in self.items()]
         title = f"gain in {readable(self.by)} over the behavior ({self._confidence})"
         panels = [Panel(title, gains, shows_zero=True)]
@@ -170,13 +243,48 @@ class Comparison(Shown, Mapping[str, Report]):
             marks = [mark_of(name, each.estimates[quantity]) for name, each in self.items()]
             marks.append(Mark("behavior", leader.behavior_value(quantity), BEHAVIOR))
             panels.append(Panel(readable(quantity), marks))
-        verdict = "The best target is " + "one of " * (len(rivals) > 1) + ", ".join(rivals)
-        return estimates_figure(f"{verdict}.", panels, None)
+        return estimates_figure(self.conclusion(), panels, None)
 
     def _verdict_boxes(self) -> str:
-        return "".join(each.verdict_html(f"{name} · ") for name, each in self.items())
+        overall = verdict_box("", " ".join([self.conclusion(), *self._advice()]))
+        return overall + "".join(
+            each.verdict_html(f"Is {name} better than what runs now? ")
+            for name, each in self.items()
+        )
 
     def _page(self) -> str:
-        sections = [Section("Ranking", self.as_table(), self.plot(), {})]
-        sections += [each.section(str(name)) for name, each in self.items()]
-        return page("Is a new policy better than what runs now?", self._verdict_boxes(), sections)
+        figures = {name: each.figures() for name, each in self.items()}
+        labels = list(dict.fromkeys(label for each in figures.values() for label in each))
+        rows = [
+            [str(name), *(str(own[label][0]) if label in own else "unknown" for label in labels)]
+            for name, own in figures.items()
+        ]
+        tables = [
+            self.as_table(),
+            *[Table("Outcomes and risk", ["target", *labels], rows)] * bool(labels),
+        ]
+        warnings = [f"{name}: {each}" for name, report in self.items() for each in report.warnings]
+        sections = [
+            Section(
+                "Ranking",
+                tables,
+                [self.plot(), *distribution_figures(self)],
+                {"Warnings": warnings},
+            )
+        ]
+        sections += [
+            each.section(f"More on {name}")._replace(is_folded=True) for name, each in self.items()
+        ]
+        return page("Which policy should run?", self._verdict_boxes(), sections, bool(self.trials))
+
+
+def _percent(chance: float) -> str:
+    """The chances come from a few thousand draws, which cannot show certainty."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
+def ranked(reports: Mapping[str, Report], by: str | None = None) -> Comparison:
+    """A comparison by the episode return if any report knows it, as a live run's are ranked."""
+    returns = [each.episode_return for each in reports.values()]
+    is_known = any(each and math.isfinite(each.high) for each in returns)
+    return Comparison(reports, by or ("episode_return" if is_known else "average_reward"))

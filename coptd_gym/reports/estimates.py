@@ -18,11 +18,13 @@ class Confidence(NamedTuple):
         steps_seen: If given, all intervals of a run must hold together, and the run has had this
             many steps.
         keep: How many of those steps the run keeps at most.
+        most_trials: If given, intervals must hold together after each of up to this many trials.
     """
 
     level: float = 0.95
     steps_seen: int | None = None
     keep: float = math.inf
+    most_trials: int | None = None
 
     @classmethod
     def checked(cls, level: Any) -> "Confidence":
@@ -84,5 +86,7 @@ class Uncertain(Protocol):
 
     @property
     def value(self) -> float: ...
+    @property
+    def is_paired(self) -> bool: ...
     def minus(self, other: Any) -> "Uncertain": ...
     def estimate(self, confidence: Confidence = USUAL) -> Estimate: ...

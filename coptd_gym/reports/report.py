@@ -1,9 +1,10 @@
 """What `evaluate` returns, and the little of it that charts over time need."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,8 +14,9 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import kind_of
 from coptd_gym._core.storage import json_number
 from coptd_gym._core.tables import Table
+from coptd_gym.logs.transitions import Transitions
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
-from coptd_gym.pictures.estimates import Mark, Panel, Visits, estimates_figure
+from coptd_gym.pictures.estimates import Mark, Panel, Visits, estimates_figure, returns_figure
 from coptd_gym.pictures.page import Section, page, verdict_box
 from coptd_gym.reports.estimates import (
     QUANTITIES,
@@ -29,6 +31,7 @@ from coptd_gym.reports.shown import Shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 FORMAT_VERSION = 1
+_WORST = 0.1  # Printing shows the risk in this share of the episodes.
 
 
 class BehaviorCheck(NamedTuple):
@@ -51,15 +54,40 @@ class BehaviorCheck(NamedTuple):
         )
 
 
+class Risk(NamedTuple):
+    """The CVaR, and the chance of a return below that of the behavior's own bad episodes."""
+
+    cvar: Estimate
+    chance: tuple[float, Estimate] | None
+
+    def to_dict(self) -> dict[str, Any]:
+        chance = self.chance and {"x": self.chance[0], **self.chance[1].to_dict()}
+        return {"cvar": {"share": _WORST, **self.cvar.to_dict()}, "chance_below": chance}
+
+
+class Analysis(Protocol):
+    """The statistics that a report leaves to `evaluation` until it is asked."""
+
+    @property
+    def logged_returns(self) -> Array: ...
+    def returns(self) -> Array | None: ...
+    def chance_below(self, threshold: float) -> Estimate: ...
+    def cvar(self, share: float) -> Estimate: ...
+    def trials_needed(self, quantity: str, half_width: float | None) -> float: ...
+    def standing(self, rivals: Sequence[Any], quantity: str) -> tuple[Array, Array]: ...
+
+
 class Details(NamedTuple):
     """What lies behind a report's numbers."""
 
     visits: Visits | None
     errors: Mapping[str, Uncertain]
-    returns: Callable[[], Array] | None  # It gives the returns of simulated episodes.
+    analysis: Analysis
     judged_by: str  # The quantity that the verdict is about.
     constant: tuple[str, ...]  # The quantities that are the same for every policy.
     confidence: Confidence
+    name: str = "target"
+    trial_log: Transitions | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -90,6 +118,9 @@ class Report(Shown):
         behavior_check: The behavior's return as predicted, beside the logged one.
         horizon: The number of steps after which both returns stop, if one was asked for.
         details: What pictures and comparisons need. It may change between releases.
+        trials: How many real episodes of the target went into the answer.
+        outcomes: Each outcome's total over an episode, or per step where no episode ends.
+        outcome_gains: The same less the behavior's. There is no verdict, since more may be worse.
     """
 
     discounted_return: Estimate | None
@@ -108,6 +139,9 @@ class Report(Shown):
     behavior_check: BehaviorCheck
     horizon: int | None
     details: Details = dataclasses.field(compare=False)
+    trials: int = 0
+    outcomes: dict[str, Estimate] = dataclasses.field(default_factory=dict)
+    outcome_gains: dict[str, Estimate] = dataclasses.field(default_factory=dict)
 
     @property
     def level(self) -> float:
@@ -155,11 +189,10 @@ class Report(Shown):
                 "The episode return is unknown, and so are its quantiles. See the report's "
                 "warnings."
             )
-        if self.details.returns is None:
+        if (returns := self.details.analysis.returns()) is None:
             raise ValueError(
                 f'The {self.method} method simulates no episodes. Use method="model" or "tabular".'
             )
-        returns = self.details.returns()
         if np.isnan(returns).mean() > 0.01:
             raise ValueError(
                 "The target's episodes are too long to simulate to their end. Give the log a "
@@ -167,6 +200,94 @@ class Report(Shown):
             )
         found = np.nanquantile(returns, levels)
         return found if levels.ndim else float(found)
+
+    def chance_below(self, x: float) -> Estimate:
+        """The chance that a single episode returns less than `x`.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> round(report.chance_below(1).value, 1)  # Most episodes end in a hole.
+        1.0
+
+        It is unknown where the method simulates no episodes and there are no trials. A note says so.
+
+        Args:
+            x: The return that an episode should reach.
+        """
+        return self.details.analysis.chance_below(checks.number("x", x))
+
+    def cvar(self, share: float) -> Estimate:
+        """The mean return of the worst episodes, or the conditional value at risk.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.cvar(0.1).value
+        0.0
+
+        It is unknown in the same cases as `chance_below`.
+
+        Args:
+            share: The share of the episodes that count as the worst, in (0, 1].
+        """
+        return self.details.analysis.cvar(checks.number("share", share, 0, 1, open_low=True))
+
+    def trials_needed(self, half_width: float | None = None) -> float:
+        """About how many more trials would settle `is_better`.
+
+        >>> import coptd_gym as cg
+        >>> report = cg.evaluate("FrozenLake-v1", [0.1, 0.4, 0.4, 0.1], cg.Uniform(), seed=0)
+        >>> report.trials_needed(), report.trials_needed(half_width=0.001) > 10_000
+        (0, True)
+
+        Args:
+            half_width: If given, the trials should bring the episode return to this half-width.
+
+        Returns:
+            A whole number, which supposes that the present estimate is right. It is infinite where
+            trials alone cannot do it, as when the behavior's own return is too uncertain.
+        """
+        if half_width is None:
+            is_settled = self.is_better != "cannot tell"
+            return (
+                0
+                if is_settled
+                else self.details.analysis.trials_needed(self.details.judged_by, None)
+            )
+        half_width = checks.positive("half_width", half_width)
+        return (
+            self.details.analysis.trials_needed("episode_return", half_width)
+            if self.episode_return
+            else math.inf
+        )
+
+    @functools.cached_property
+    def risk(self) -> "Risk | None":
+        """Internal. The risk that is shown without being asked for, if it is known."""
+        cvar, logged = self.cvar(_WORST), self.details.analysis.logged_returns
+        if math.isinf(cvar.high):
+            return None
+        threshold = float(written(np.quantile(logged, _WORST))) if len(logged) else -math.inf
+        is_telling = len(logged) and threshold > logged.min()
+        return Risk(cvar, (threshold, self.chance_below(threshold)) if is_telling else None)
+
+    def figures(self) -> dict[str, tuple[Estimate, Estimate | None]]:
+        """Internal. The outcomes and the risk by their labels, each with its gain if it has one."""
+        unit = "per episode" if self.episode_return else "per step"
+        found: dict[str, tuple[Estimate, Estimate | None]] = {
+            "success rate" if name == "is_success" else f"{name} {unit}": (
+                each,
+                self.outcome_gains[name],
+            )
+            for name, each in self.outcomes.items()
+        }
+        if self.risk:
+            found[f"mean return of the worst {_WORST:.0%}"] = self.risk.cvar, None
+            if self.risk.chance:
+                found[f"chance of a return below {self.risk.chance[0]:g}"] = (
+                    self.risk.chance[1],
+                    None,
+                )
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the report, as plain numbers, text, lists and dicts.
@@ -186,12 +307,17 @@ class Report(Shown):
             "is_better",
             "level",
             "horizon",
+            "trials",
         )
         return {
             "format_version": FORMAT_VERSION,
             **{name: estimates.get(name) for name in QUANTITIES},
             **{name: getattr(self, name) for name in plain},
             "gains": _plain(self.gains),
+            "outcomes": _plain(self.outcomes),
+            "outcome_gains": _plain(self.outcome_gains),
+            "risk": self.risk and self.risk.to_dict(),
+            "trials_needed": json_number(self.trials_needed()),
             "methods": {name: _plain(each) for name, each in self.methods.items()},
             "behavior_check": {
                 "quantity": check.quantity,
@@ -216,16 +342,21 @@ class Report(Shown):
         >>> report.metrics()["ope/is_better"]
         1.0
 
-        Each quantity and the `gain` come with their `_low` and `_high`. One that is unknown is left
+        Each quantity, the `gain`, each outcome and `cvar_0.1` come with their `_low` and `_high`. One that is unknown is left
         out, so that no chart shows a guess. `is_better` is 1 for yes, −1 for no and 0 for "cannot
         tell".
 
         Args:
             prefix: The text that every key starts with.
         """
+        shown = {**self.estimates, "gain": self.gain}
+        for name, each in self.outcomes.items():
+            shown |= {f"outcome/{name}": each, f"outcome_gain/{name}": self.outcome_gains[name]}
+        if self.risk:
+            shown[f"cvar_{_WORST:g}"] = self.risk.cvar
         found = {
             f"{name}{suffix}": number
-            for name, estimate in {**self.estimates, "gain": self.gain}.items()
+            for name, estimate in shown.items()
             if math.isfinite(estimate.high - estimate.low)
             for suffix, number in zip(("", "_low", "_high"), estimate, strict=True)
         }
@@ -235,6 +366,7 @@ class Report(Shown):
             "effective_sample_size": self.effective_sample_size,
             "steps": self.steps,
             "episodes": self.episodes,
+            "trials": self.trials,
         }
         return {f"{prefix}{name}": float(number) for name, number in found.items()}
 
@@ -243,14 +375,24 @@ class Report(Shown):
         answer, quantity = self.is_better.capitalize(), readable(self.details.judged_by)
         return f"{answer}: the gain in {quantity} is {self.gain}."
 
+    def next_step(self) -> str:
+        """Internal. What would settle the verdict, as a sentence, or nothing."""
+        if self.is_better != "cannot tell" or not self.episodes:
+            return ""
+        if math.isinf(needed := self.trials_needed()):
+            return "Trials alone would not settle it, since the gain is within the log's own noise."
+        more = " more" * bool(self.trials)
+        return f"About {needed:,}{more} real {'episode' if needed == 1 else 'episodes'} of the target would settle it."
+
     def _heading(self) -> str:
         return (
             f"{self.steps:,} steps, {self.episodes:,} episodes, gamma {self.gamma:g}, method "
             f"{self.method}, effective sample size {self.effective_sample_size:,.0f}"
             + ("" if self.horizon is None else f", horizon {self.horizon:,}")
+            + (f", {self.trials:,} trials" if self.trials else "")
         )
 
-    def as_table(self) -> Table:
+    def as_table(self, with_baselines: bool = True) -> Table:
         """Internal. What printing shows."""
         estimates = self.estimates
         shown = {
@@ -260,16 +402,29 @@ class Report(Shown):
         if len(self.methods) > 1:
             shown |= {f"({name} method)": each for name, each in self.methods.items()}
         rows = [[label, *map(str, each.values())] for label, each in shown.items()]
-        for name, values in self.baselines.items():
-            cells = [written(values[each]) if each in values else "" for each in estimates]
-            rows.append([f"({readable(name)})", *cells])
+        figures = [
+            f"The target's {label} is {each}."
+            + (f" Less the behavior's, it is {gain}." if gain else "")
+            for label, (each, gain) in self.figures().items()
+        ]
         remarks = (
-            f"Is it better than what runs now? {self.verdict()}",
+            f"Is it better than what runs now? {self.verdict()} {self.next_step()}".strip(),
+            *figures,
             f"Check: {self.behavior_check}",
             *(f"Warning: {each}" for each in self.warnings),
             *(f"Note: {each}" for each in self.notes),
         )
+        rows += self._baseline_rows() if with_baselines else []
         return Table(self._heading(), ["", *map(readable, estimates)], rows, remarks)
+
+    def _baseline_rows(self) -> list[list[str]]:
+        return [
+            [
+                f"({readable(name)})",
+                *(written(values[each]) if each in values else "" for each in self.estimates),
+            ]
+            for name, values in self.baselines.items()
+        ]
 
     def telling_quantities(self) -> list[str]:
         """Internal. Those that could differ between policies, less those that repeat another."""
@@ -286,15 +441,16 @@ class Report(Shown):
         """Internal. The figure that `plot` saves."""
         details = self.details
         title = f"gain in {readable(details.judged_by)} over the behavior ({details.confidence})"
-        panels = [Panel(title, [mark_of("target", self.gain)], shows_zero=True)]
+        panels = [Panel(title, [mark_of(details.name, self.gain)], shows_zero=True)]
         returns = [name for name in self.telling_quantities() if name != "average_reward"]
         panels += map(self._panel, returns or ["average_reward"])
-        verdict = f"Is the target better? {self.verdict()}{self._caveat()}"
-        return estimates_figure(verdict, panels, details.visits)
+        who = "the target" if details.name == "target" else details.name
+        verdict = f"Is {who} better? {self.verdict()}{self._caveat()}"
+        return estimates_figure(verdict, panels, details.visits, str(details.name))
 
     def _panel(self, quantity: str) -> Panel:
         marks = [
-            mark_of("target", self.estimates[quantity]),
+            mark_of(self.details.name, self.estimates[quantity]),
             Mark("behavior", self.behavior_value(quantity), BEHAVIOR),
         ]
         marks += [
@@ -304,11 +460,6 @@ class Report(Shown):
             for name, each in self.methods.items()
             if len(self.methods) > 1
         ]
-        marks += [
-            Mark(readable(name), each[quantity], BEHAVIOR, sets_scale=False)
-            for name, each in self.baselines.items()
-            if quantity in each and name != "behavior"
-        ]
         return Panel(readable(quantity), marks)
 
     def _caveat(self) -> str:
@@ -316,21 +467,43 @@ class Report(Shown):
 
     def verdict_html(self, name: str = "") -> str:
         """Internal. The verdict in a coloured box."""
-        return verdict_box(self.is_better, f"{name}{self.verdict()}{self._caveat()}")
+        return verdict_box(
+            self.is_better, f"{name}{self.verdict()}{self._caveat()} {self.next_step()}"
+        )
 
     def section(self, title: str) -> Section:
         """Internal. This report's part of a web page."""
         checked = [f"Against the log: {self.behavior_check}"]
         checked += [] if self.warnings else ["No check raised a warning."]
         lists = {"Warnings": self.warnings, "Checks": checked, "Assumptions": self.notes}
-        return Section(title, self.as_table(), self.plot(), lists)
+        rows = [
+            [label, str(each), str(gain or "")] for label, (each, gain) in self.figures().items()
+        ]
+        tables = [self.as_table(with_baselines=False)]
+        tables += [Table("Outcomes and risk", ["", "target", "less the behavior's"], rows)] * bool(
+            rows
+        )
+        header = ["", *map(readable, self.estimates)]
+        baselines = Table("Other estimators, for comparison", header, self._baseline_rows())
+        figures = [self.plot(), *distribution_figures({str(self.details.name): self})]
+        return Section(title, tables, figures, lists, baselines if self.baselines else None)
 
     def _verdict_boxes(self) -> str:
         return self.verdict_html()
 
     def _page(self) -> str:
         question = "Is the new policy better than what runs now?"
-        return page(question, self.verdict_html(), [self.section("Estimates")])
+        return page(question, self.verdict_html(), [self.section("Estimates")], bool(self.trials))
+
+
+def distribution_figures(reports: Mapping[str, Report]) -> list["Figure"]:
+    """A plot of the returns of single episodes, if any of these reports has them."""
+    found = {str(name): each.details.analysis.returns() for name, each in reports.items()}
+    known = {
+        name: each for name, each in found.items() if each is not None and not np.isnan(each).any()
+    }
+    logged = next(iter(reports.values())).details.analysis.logged_returns
+    return [returns_figure(known, logged)] if known else []
 
 
 def _plain(estimates: dict[str, Estimate]) -> dict[str, dict[str, float | None]]:

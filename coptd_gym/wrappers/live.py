@@ -3,7 +3,7 @@
 import collections
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -16,21 +16,25 @@ from coptd_gym._core.observations import any_example
 from coptd_gym.agents.deep_cop_td import DeepCOPTD
 from coptd_gym.envs.inspection import declared_limit
 from coptd_gym.evaluation.live import LiveRun, Request
-from coptd_gym.evaluation.offline import MethodName, evaluate
+from coptd_gym.evaluation.offline import MethodName, TrialSource, check_targets, evaluate
 from coptd_gym.evaluation.pipeline import checked_options
 from coptd_gym.evaluation.worker import Worker
 from coptd_gym.features.base import Features
+from coptd_gym.logs.collecting import whole_episodes
 from coptd_gym.logs.kept import KeptSteps, described, spaces_of
+from coptd_gym.logs.outcomes import OutcomeReader
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.actions import is_countable
 from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import PolicyPair, given_probs, pair_up, required_target
-from coptd_gym.reports.estimates import Confidence
+from coptd_gym.reports.comparison import Comparison, ranked
+from coptd_gym.reports.estimates import QUANTITIES, Confidence, Quantity
 from coptd_gym.reports.report import Reading, Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
 from coptd_gym.wrappers.outer import let_none_through
+from coptd_gym.wrappers.own_loop import OwnLoopTrials
 
 _SEEDS_REMEMBERED = 256
 _READINGS_REMEMBERED = 1000
@@ -46,6 +50,9 @@ class ReportOptions(TypedDict, total=False):
     level: float
     horizon: int | None
     encoder: Callable[[Any], ArrayLike] | None
+    exogenous: Iterable[int | str] | None
+    outcomes: Iterable[str] | None
+    trials: TrialSource | None
 
 
 class Snapshot(NamedTuple):
@@ -70,7 +77,11 @@ class LiveReports:
 
     _pair: PolicyPair
 
-    def _begin_run(self, behavior: Any, target: Any, estimators: Any, keep: int | None) -> None:
+    def _begin_run(
+        self, behavior: Any, target: Any, estimators: Any, keep: int | None, outcomes: OutcomeReader
+    ) -> None:
+        self._outcomes = outcomes
+        self._trial: OwnLoopTrials | None = None
         self.estimators = checked_estimators(estimators)
         self.live_run = LiveRun(
             KeptSteps(keep, any_example(spaces_of(self.env)[0])), self._describe
@@ -131,7 +142,8 @@ class LiveReports:
 
     def _describe(self) -> dict[str, Any]:
         about, own = described(self.env), self._log_warnings()
-        return about | {name: about[name] + own for name in ("notes", "warnings")}
+        notes = about["notes"] + own + self._outcomes.notes()
+        return about | {"notes": notes, "warnings": about["warnings"] + own}
 
     def _note_reset(self, seed: Any) -> None:
         if not self._resets:
@@ -202,6 +214,7 @@ class LiveReports:
         gamma: float | None = None,
         horizon: int | None = None,
         encoder: Callable[[Any], ArrayLike] | None = None,
+        exogenous: Iterable[int | str] | None = None,
         wait: bool = True,
     ) -> Report:
         """How good the target is as it stands now, from the kept steps.
@@ -227,6 +240,7 @@ class LiveReports:
             horizon: The same as for `evaluate`.
             encoder: The same as for `evaluate`. By default it is that of a `DeepCOPTD` in the
                 wrapper.
+            exogenous: The same as for `evaluate`.
             wait: If False, return the latest finished report at once, or an unknown one. Another
                 process then starts a new estimate, unless it is still busy with the last.
 
@@ -237,12 +251,106 @@ class LiveReports:
             ValueError: If the wrapper keeps no steps, or a policy fails on a kept observation or
                 cannot be copied to another process.
         """
-        request = self.request(level, anytime, gamma, horizon, encoder)
+        request = self.request(level, anytime, gamma, horizon, encoder, exogenous)
         if not wait:
             return self._in_the_background(request)
         report = self.live_run.reports(request)["target"]
         self._note_reading(self.live_run.seen, request, report)
         return report
+
+    def compare(
+        self,
+        targets: Mapping[str, PolicyLike],
+        *,
+        by: Quantity | None = None,
+        level: float = 0.95,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        exogenous: Iterable[int | str] | None = None,
+    ) -> Comparison:
+        """Rank several policies, such as checkpoints, with what the run has already fitted.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = cg.OffPolicyEvaluationWrapper(gym.make("FrozenLake-v1"), cg.Uniform(), cg.Uniform())
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(20_000):
+        ...     if any(env.step()[2:4]):
+        ...         _ = env.reset()
+        >>> env.compare({"up": [0.4, 0.1, 0.1, 0.4], "down": [0.1, 0.4, 0.4, 0.1]}).ranking
+        ['down', 'up']
+
+        The wrapper's trials count for any of them that acts as the target did then.
+
+        Args:
+            targets: The policies to judge, by name.
+            by: The quantity to rank by. By default it is the episode return where that is known.
+            level: The same as for `estimate`.
+            gamma: The same as for `estimate`.
+            horizon: The same as for `evaluate`.
+            exogenous: The same as for `evaluate`.
+
+        Raises:
+            ValueError: As `estimate` does.
+        """
+        check_targets(targets)
+        by = None if by is None else checks.choice("by", by, QUANTITIES)  # type: ignore[assignment]
+        for policy in targets.values():
+            pair_up(None, required_target(policy), *spaces_of(self.env))
+        request = self.request(level, False, gamma, horizon, None, exogenous, targets)
+        return ranked(self.live_run.reports(request._replace(by=by)), by)
+
+    def trial(self, episodes: int = 10) -> Report:
+        """Let the target itself play whole episodes, and return the new estimate.
+
+        >>> import coptd_gym as cg, gymnasium as gym
+        >>> env = gym.make("coptd_gym/Chain-v0", n_states=6, max_episode_steps=20)
+        >>> env = cg.OffPolicyEvaluationWrapper(env, [0.5, 0.5], [0.3, 0.7])
+        >>> _ = env.reset(seed=0)
+        >>> env.trial(episodes=5).trials
+        5
+
+        The running episode is cut, and the environment needs a reset afterwards. Agents do not learn
+        from trials, and wrappers around this one do not see them. After Ctrl-C or an error, the
+        finished episodes are kept. Trials count for as long as the target does not change.
+
+        Args:
+            episodes: How many to play.
+
+        Raises:
+            ValueError: If the wrapper keeps no steps, or `episodes` is below 1.
+        """
+        episodes, run = checks.integer("episodes", episodes), self.live_run
+        if not run.kept.limit:
+            raise ValueError("Trials need a wrapper that keeps steps. Leave out keep=0.")
+        self._need_reset()
+        # The environment goes on with its own generator, and the target gets one from the behavior's.
+        played = whole_episodes(
+            self.env, self._target, episodes, None, self._outcomes, self._pair.rng.spawn(1)[0]
+        )
+        run.trials.add(played, self._target, run)
+        return self.estimate()
+
+    def _need_reset(self) -> None:
+        """Cut the running episodes, and refuse steps until the next reset."""
+        raise NotImplementedError
+
+    def _without_trial_option(
+        self, options: dict[str, Any] | None, seed: Any
+    ) -> dict[str, Any] | None:
+        """Begin or end a trial in the user's own loop. The environment gets the other options."""
+        options = None if options is None else dict(options)
+        is_trial = bool(options and options.get("trial"))
+        if is_trial and not (self._trial and options and "reset_mask" in options):
+            self._trial = OwnLoopTrials(self.env, self._target, self.live_run)
+            self._trial.pair.rng = self._pair.rng.spawn(1)[0]
+        elif not is_trial and not (options and "reset_mask" in options):
+            self._trial = None
+        if self._trial and seed is not None:
+            self._trial.pair.seed(int(np.ravel(seed)[0] or 0))
+        if options and "trial" in options:
+            del options["trial"]
+            return options or None
+        return options
 
     def collect_finished(self) -> None:
         """Internal. Take in the report that the other process has finished, if there is one."""
@@ -277,15 +385,21 @@ class LiveReports:
         gamma: float | None = None,
         horizon: int | None = None,
         encoder: Callable[[Any], ArrayLike] | None = None,
+        exogenous: Iterable[int | str] | None = None,
+        targets: Mapping[str, PolicyLike] | None = None,
     ) -> Request:
         """Internal. What `estimate` asks of the live run, once its arguments are checked."""
         options = checked_options(
             self._gamma() if gamma is None else gamma,
             horizon=horizon,
             encoder=encoder or self._encoder(),
+            exogenous=exogenous,
         )
         level = Confidence.checked(level).level
-        return Request({"target": self._target}, self._behavior, options, level, anytime)
+        targets = {"target": self._target} if targets is None else targets
+        return Request(
+            targets, self._behavior, options, level, anytime, self.live_run.trials.of(targets)
+        )
 
     def snapshot(self) -> Snapshot:
         """Internal. The state of the run, with the answers that `estimate` has given."""

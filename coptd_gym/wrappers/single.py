@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -13,9 +13,11 @@ from numpy import ndarray
 from coptd_gym._core.observations import any_example, snapshot
 from coptd_gym.agents.protocol import Agent
 from coptd_gym.envs.inspection import resets_itself
-from coptd_gym.logs.kept import step_of
+from coptd_gym.logs.kept import UNKNOWN_TIME, step_of
+from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader, RewardWeights
 from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.base import PolicyLike
+from coptd_gym.policies.ratios import PolicyPair
 from coptd_gym.wrappers.feeding import PROBE_EVERY, deliver, open_lane
 from coptd_gym.wrappers.live import LiveReports
 
@@ -53,6 +55,8 @@ class OffPolicyEvaluationWrapper(
             `update(transition)` will do.
         keep: How many of the latest steps to keep for `estimate`, `log` and `report`. By default it
             is 200,000, or as many as fit in 1 GiB. 0 keeps none.
+        outcomes: Keys of the info to evaluate beside the reward. `is_success` is always kept.
+        reward_weights: The same as for `collect`. `step` still returns the whole vector.
 
     Raises:
         ValueError: If a policy does not suit the environment, or there are estimators and a
@@ -68,6 +72,8 @@ class OffPolicyEvaluationWrapper(
         estimators: Mapping[str, Agent] | None = None,
         *,
         keep: int | None = None,
+        outcomes: Iterable[str] | None = None,
+        reward_weights: RewardWeights = None,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("For a vector environment, use VectorOffPolicyEvaluationWrapper.")
@@ -78,6 +84,8 @@ class OffPolicyEvaluationWrapper(
             target=target,
             estimators=estimators,
             keep=keep,
+            outcomes=outcomes,
+            reward_weights=reward_weights,
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
@@ -89,7 +97,8 @@ class OffPolicyEvaluationWrapper(
         self._in_lane: dict[str, Any] = {}
         self._first, self._ended, self._stream = True, False, 0
         self._time, self._terminated, self._has_masks = 0, False, False
-        self._begin_run(behavior, target, estimators, keep)
+        self._is_sound = True
+        self._begin_run(behavior, target, estimators, keep, OutcomeReader(outcomes, reward_weights))
         self._keep = self.live_run.kept.add
 
     def reset(
@@ -104,11 +113,18 @@ class OffPolicyEvaluationWrapper(
 
         Args:
             seed: The seed of the environment and the behavior.
-            options: The environment's own.
+            options: The environment's own. With `{"trial": True}`, the target acts until the next
+                reset, and each whole episode that it plays counts as a trial.
 
         Returns:
             The first observation, and the info.
         """
+        was_trial = self._trial is not None
+        if options or was_trial:
+            options = self._without_trial_option(options, seed)
+        if was_trial or self._trial:  # An episode that a trial cuts shows no step limit.
+            self._time = 0
+        self._obs = None  # If the reset fails, no step may follow it.
         obs, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._pair.seed(seed)
@@ -134,7 +150,7 @@ class OffPolicyEvaluationWrapper(
             raise gym.error.ResetNeeded("Call reset() before sample_action().")
         if self._ended and self._resets_itself:
             return snapshot(self._idle_action)
-        return self._pair.sample_one(self._obs, self._context)
+        return (self._trial or self).pair.sample_one(self._obs, self._context)
 
     def step(
         self, action: Any = None, behavior_prob: float | None = None
@@ -167,25 +183,38 @@ class OffPolicyEvaluationWrapper(
         if self._declared is not None:
             declared, self._declared = self._declared, None
             behavior_prob = declared if behavior_prob is None else behavior_prob
-        run, time = self.live_run, self._time
+        run, time, trial = self.live_run, self._time, self._trial
         if not run.seen % PROBE_EVERY:
             self._watch.check(self.estimators, self._actor, obs, context)
-        action, given, prob, target_prob, rho = self._pair.one(obs, context, action, behavior_prob)
+        pair = trial.pair if trial else self._pair
+        action, given, prob, target_prob, rho = pair.one(obs, context, action, behavior_prob)
+        # The environment may change its action in place, so it gets a copy of its own.
+        taken = action
+        if type(action) not in _IMMUTABLE:
+            taken, given = snapshot(action), snapshot(given)
+        # Until the step is through, an error or Ctrl-C must leave a gap that nothing bridges.
+        is_sound, self._is_sound, self._first, self._time = (
+            self._is_sound,
+            False,
+            True,
+            UNKNOWN_TIME,
+        )
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
+        self._ended, self._terminated = terminated or truncated, terminated
         after = self._obs = next_obs.copy() if type(next_obs) is ndarray else snapshot(next_obs)
-        self._time, self._ended = time + 1, terminated or truncated
-        self._terminated = terminated
         # The garbage collector passes over a kept row only if it holds no dict.
-        read = next_read = None
+        read = next_read = outcomes = None
         if self._has_context:
             read, next_read = context.info, {} if terminated else self._read_info(info)
             self._context = context.following(next_read)
-        taken = action if type(action) in _IMMUTABLE else snapshot(action)
+        self._is_sound, self._time, earned = True, time + 1, reward
+        if self._outcomes.is_needed or SUCCESS in info:
+            earned, outcomes = self._outcomes(reward, info, self._ended)
         row = (
             obs,
             taken,
-            reward,
+            earned,
             after,
             terminated,
             truncated,
@@ -196,17 +225,20 @@ class OffPolicyEvaluationWrapper(
             read,
             next_read,
             time,
+            outcomes,
         )
-        is_open = lane is not None and self._in_lane == self.estimators
-        if not (is_open and lane.carry(row)) and self.estimators:
-            self._first = True  # If the step is refused, traces must not bridge it.
-            deliver(self.estimators, [step_of(row)])
-            if not is_open:
-                self._lane = open_lane(self.estimators, self._stream)
-                self._in_lane = dict(self.estimators)
-        self._first = False
-        self._keep(row)
-        run.seen += 1
+        if trial:
+            trial.add([row] * is_sound)
+        elif is_sound:  # Otherwise the last step was broken off, and `obs` may be out of date.
+            is_open = lane is not None and self._in_lane == self.estimators
+            if not (is_open and lane.carry(row)) and self.estimators:
+                deliver(self.estimators, [step_of(row)])
+                if not is_open:
+                    self._lane = open_lane(self.estimators, self._stream)
+                    self._in_lane = dict(self.estimators)
+            self._keep(row)
+            self._first = False
+            run.seen += 1
         ope = {"action": action, "behavior_prob": prob, "target_prob": target_prob, "rho": rho}
         return next_obs, reward, terminated, truncated, {**info, "ope": ope}
 
@@ -226,9 +258,9 @@ class OffPolicyEvaluationWrapper(
         self._obs, self._context = snapshot(obs), Context(self._read_info(info))
         self._has_masks = MASK in self._context.info
         self._has_context = self._has_masks or self._pair.has_memory or bool(self._pair.info_keys)
-        self._pair.forget_sample()
+        (self._trial or self).pair.forget_sample()
         self.live_run.kept.note_end(self._time, self._terminated, self._ended)
-        self._first, self._ended, self._time = True, False, 0
+        self._first, self._ended, self._time, self._is_sound = True, False, 0, True
         idle = snapshot(self._idle_action)
         return {
             **info,
@@ -239,6 +271,14 @@ class OffPolicyEvaluationWrapper(
         """Internal. It also ends the process that estimates in the background."""
         self.worker.close()
         super().close()
+
+    @property
+    def pair(self) -> PolicyPair:
+        """Internal. The behavior and the target together."""
+        return self._pair
+
+    def _need_reset(self) -> None:
+        self._obs, self._time, self._trial = None, 0, None
 
     def _use_pair(self) -> None:
         keys = self._pair.info_keys

@@ -1,6 +1,6 @@
 """Off-policy evaluation of a vector environment."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gymnasium.vector import VectorEnv, VectorWrapper
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from coptd_gym.agents.protocol import Agent
 from coptd_gym.logs.kept import step_of
+from coptd_gym.logs.outcomes import OutcomeReader, RewardWeights
 from coptd_gym.logs.vector_run import VectorRun
 from coptd_gym.policies.contexts import Context
 from coptd_gym.policies.kinds.base import PolicyLike
@@ -36,6 +37,8 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         estimators: Agents by name. Their weights are shared by all streams.
         keep: How many of the latest steps, over all streams, to keep for `estimate`, `log` and
             `report`. By default it is 200,000, or as many as fit in 1 GiB. 0 keeps none.
+        outcomes: Keys of the info to evaluate beside the reward. `is_success` is always kept.
+        reward_weights: The same as for `collect`. `step` still returns the whole vector.
 
     Raises:
         ValueError: As `OffPolicyEvaluationWrapper` does.
@@ -49,12 +52,14 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         estimators: Mapping[str, Agent] | None = None,
         *,
         keep: int | None = None,
+        outcomes: Iterable[str] | None = None,
+        reward_weights: RewardWeights = None,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise ValueError("For a single environment, use OffPolicyEvaluationWrapper.")
         super().__init__(env)
         self._run: Any = None
-        self._begin_run(behavior, target, estimators, keep)
+        self._begin_run(behavior, target, estimators, keep, OutcomeReader(outcomes, reward_weights))
 
     def reset(
         self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
@@ -69,13 +74,18 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
 
         Args:
             seed: The seed of the environments and the behavior.
-            options: The environments' own.
+            options: The environments' own. With `{"trial": True}`, the target acts until the next
+                whole reset. Its episodes count as trials in rounds of one for each sub-environment.
 
         Returns:
             The first observations, and the info.
         """
         self._note_reset(seed)
-        lengths, outputs = self._run.time.copy(), self._run.reset(seed, options)
+        was_trial, options = self._trial is not None, self._without_trial_option(options, seed)
+        self._use_pair()
+        # An episode that a trial cuts shows no step limit.
+        lengths = self._run.time * (not (was_trial or self._trial))
+        outputs = self._run.reset(seed, options)
         for length in (lengths - self._run.time).tolist():
             self.live_run.kept.note_end(length, False, False)
         return outputs
@@ -122,12 +132,15 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         (obs, rewards, terminated, truncated, info), decided, is_real, rows = self._run.step(
             actions, behavior_prob
         )
-        try:
-            deliver(self.estimators, list(map(step_of, rows)) if self.estimators else [])
-        except BaseException:
-            self._run.mark_gap()
-            raise
-        self.live_run.add_rows(rows)
+        if self._trial:
+            self._trial.add(rows)
+        else:
+            try:
+                deliver(self.estimators, list(map(step_of, rows)) if self.estimators else [])
+                self.live_run.add_rows(rows)
+            except BaseException:
+                self._run.mark_gap()
+                raise
         ope = decided._asdict()
         if isinstance(info, list):  # from DictInfoToList
             own = (
@@ -145,8 +158,11 @@ class VectorOffPolicyEvaluationWrapper(VectorWrapper, LiveReports):
         super().close(**options)
 
     def _use_pair(self) -> None:
-        self._run = self._run or VectorRun(self.env, self._pair)
-        self._run.pair = self._pair
+        self._run = self._run or VectorRun(self.env, self._pair, self._outcomes)
+        self._run.pair = self._trial.pair if self._trial else self._pair
+
+    def _need_reset(self) -> None:
+        self._run.obs, self._run.time[:], self._trial = None, 0, None
 
     def _present(self) -> tuple[Any, Context]:
         run = self._run

@@ -10,7 +10,6 @@ from helpers import covers, leaning, monte_carlo
 
 import coptd_gym as cg
 from coptd_gym._nn import regression, training
-from coptd_gym.evaluation.methods.model import parts as _dynamics
 
 LIMIT, NOISE = 20, 0.1
 

@@ -12,9 +12,7 @@ from helpers import chain, covers
 import coptd_gym as cg
 from coptd_gym.evaluation.combining import combined
 from coptd_gym.evaluation.intervals import Measurement
-from coptd_gym.evaluation.methods.model.allowances import Check, Evidence, target_total
-from coptd_gym.evaluation.methods.model.ends import LoggedEnds
-from coptd_gym.evaluation.methods.model.simulator import Rollout
+from coptd_gym.evaluation.methods.model.replay import Rollout
 from coptd_gym.evaluation.methods.model.totals import Totals
 from coptd_gym.evaluation.methods.neural.scoring import Scored, result_from
 from coptd_gym.logs.prepared import PreparedLog

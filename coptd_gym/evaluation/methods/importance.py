@@ -1,12 +1,13 @@
 """Weighting single decisions by their importance ratio, with a reward model where one helps."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import Measurement, effective_sample_size
-from coptd_gym.evaluation.logged import logged_mean
+from coptd_gym.evaluation.logged import logged_quantities
 from coptd_gym.evaluation.methods.interface import Method, Result, Role, beyond_the_log
 from coptd_gym.logs.bases import GaussianBasis
 from coptd_gym.logs.prepared import PreparedLog
@@ -100,6 +101,17 @@ def _indicators(rows: Array) -> dict[int, Array]:
     return found
 
 
+def _weighted(
+    data: PreparedLog, weights: Array, signal: Array, q: Any = 0.0, v: Any = 0.0
+) -> Measurement:
+    """The doubly robust mean of a signal, with self-normalised weights."""
+    v, correction = v + np.zeros(data.steps), float(weights @ (signal - q))
+    influence = (v - v.mean()) / data.steps + weights * (signal - q - correction)
+    # Rare rewards may have missed the heavy steps, so allow for one more on a typical one.
+    unseen = (np.ptp(signal) * (weights @ weights)) ** 2
+    return Measurement(v.mean() + correction, data.by_block(influence), unseen)
+
+
 class ImportanceMethod(Method):
     def why_unsupported(self, target: TargetActions) -> str | None:
         if not self.data.is_single_decisions or target.rho is None:
@@ -124,17 +136,16 @@ class ImportanceMethod(Method):
                     for part in data.parts()
                 ]
             )
-        correction = float(weights @ (reward - q))
-        terms = (v - v.mean()) / data.steps + weights * (reward - q - correction)
-        # Rare rewards may have missed the heavy steps, so allow for one more on a typical one.
-        value = Measurement(
-            v.mean() + correction, data.by_block(terms), (np.ptp(reward) * (weights @ weights)) ** 2
-        )
+        value = _weighted(data, weights, reward, q, v)
         is_uncovered = target.behavior.is_estimated and target.rho.mean() < 0.85
         form = "self-normalised" if model is None else "doubly robust with a fitted reward model"
         return Result(
-            quantities=dict.fromkeys(QUANTITIES, value),
-            behavior=dict.fromkeys(QUANTITIES, logged_mean(data)),
+            quantities=dict.fromkeys(QUANTITIES, value)
+            | {
+                name: _weighted(data, weights, each)
+                for name, each in zip(data.outcomes, data.signals.T[1:], strict=True)
+            },
+            behavior=logged_quantities(data, 1.0),
             weights=weights,
             shares=np.full(data.steps, 1 / data.steps),
             length=1.0,

@@ -1,22 +1,42 @@
 """What every method of evaluation is given, and what it returns."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import Measurement
 from coptd_gym.features.base import Features
-from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.prepared import OUTCOME, PreparedLog
 from coptd_gym.logs.targets import Behavior, TargetActions
 
 CLOSER = "Collect more steps, or use a behavior closer to the target."
 
 # A method needs no other, joins others, makes those after it needless, or had better not run.
 Role: TypeAlias = Literal["alone", "shared", "last", "unsuited"]
+
+
+# For each sum: the prediction for every trial, and the mean of the same prediction over the log.
+Controls: TypeAlias = dict[str, tuple[Array, Measurement]]
+
+
+class ReturnDistribution(Protocol):
+    """Simulated returns, with the error of any mean over them.
+
+    Attributes:
+        returns: Each is NaN if its episode could not be simulated to its end.
+        episodes: How many independent episodes stand behind them.
+    """
+
+    @property
+    def returns(self) -> Array: ...
+    @property
+    def episodes(self) -> int: ...
+    def mean_of(self, function: Callable[[Array], Array]) -> Measurement: ...
 
 
 class Options(NamedTuple):
@@ -36,6 +56,7 @@ class Options(NamedTuple):
     history: int = 0
     horizon: int | None = None
     encoder: Callable[[Any], Any] | None = None
+    exogenous: tuple[int | str, ...] | None = None
     is_cross_checked: bool = True
     effort: float = 1.0
 
@@ -47,6 +68,7 @@ class Finding(NamedTuple):
     message: str
     unknown: tuple[str, ...] = ()  # These are the quantities of which the data can say nothing.
     widening: float = 0.0  # This is a share of the values.
+    is_of_rewards: bool = False  # Otherwise, outcomes are as unknown as the undiscounted return.
 
 
 def beyond_the_log(unknown: tuple[str, ...] = ()) -> Finding:
@@ -88,10 +110,12 @@ class Result:
         shares: Each step's share of the target's long-run visits.
         length: The mean length of the target's episodes.
         rests_on_rho: Whether wrong behavior probabilities would make the answer wrong.
+        rests_on_weights: Whether it averages steps by `weights`, so that a few heavy ones matter.
         is_calibrated: Whether its allowance for bias was fitted by scripts/calibrate.py.
         values: Q, V and the next V at each step, for the doubly robust baseline.
         predicted_behavior: The behavior's return as predicted, before any shift to fit the log.
-        returns: Gives those of simulated episodes.
+        distribution: That of a single episode's return, if the method simulates episodes.
+        control: Gives control variates for trials, if the method has any.
         uncorrected: What a value function says without the ratio's correction, by quantity.
         method: The name of what made the answer.
         parts: Each method's own quantities, by its name.
@@ -105,10 +129,12 @@ class Result:
     findings: list[Finding]
     values: Array | None = None
     rests_on_rho: bool = False
+    rests_on_weights: bool = True
     is_calibrated: bool = False
     notes: tuple[str, ...] = ()
     predicted_behavior: float | None = None
-    returns: Callable[[], Array] | None = None
+    distribution: ReturnDistribution | None = None
+    control: Callable[[PreparedLog], Controls] | None = None
     uncorrected: dict[str, float] | None = None
     method: str = "none"
     parts: dict[str, dict[str, Measurement]] = dataclasses.field(default_factory=dict)
@@ -127,27 +153,41 @@ class Result:
     def warned(self, *findings: Finding | None) -> "Result":
         """The result with these warnings too, and the wider intervals that they call for."""
         new = [each for each in findings if each and each not in self.findings]
-        unknown = {name for each in new for name in each.unknown}
-        widening = sum(each.widening for each in new)
-        quantities = {
-            name: each._replace(
-                bias=np.inf if name in unknown else each.bias + widening * abs(each.value)
-            )
-            if widening or name in unknown
-            else each
-            for name, each in self.quantities.items()
-        }
+        main = "episode_return" if "episode_return" in self.quantities else "average_reward"
+        quantities = dict(self.quantities)
+        for finding, (name, each) in itertools.product(new, self.quantities.items()):
+            is_outcome = name.startswith(OUTCOME)
+            if (main if is_outcome else name) in finding.unknown and not (
+                is_outcome and finding.is_of_rewards
+            ):
+                quantities[name] = each._replace(bias=np.inf)
+            elif finding.widening and not is_outcome:
+                bias = quantities[name].bias + finding.widening * abs(each.value)
+                quantities[name] = each._replace(bias=bias)
         return self.changed(quantities=quantities, findings=[*self.findings, *new])
 
 
 def quantities_from(totals: dict[str, Measurement]) -> dict[str, Measurement]:
     """The quantities of a report, from sums over an episode or over the long run."""
+    outcomes = {name: each for name, each in totals.items() if name.startswith(OUTCOME)}
     if "long_run" in totals:
-        return {"average_reward": totals["long_run"]}
+        return {"average_reward": totals["long_run"], **outcomes}
     return {
         "discounted_return": totals["discounted"],
         "episode_return": totals["episode"],
         "average_reward": totals["episode"].over(totals["length"]),
+        **outcomes,
+    }
+
+
+def completed(totals: dict[str, Measurement], data: PreparedLog) -> dict[str, Measurement]:
+    """Totals of a log's `markov.increments`, with what those lack."""
+    lacking = zip(data.outcomes, data.markov.starts[1:], data.markov.doubt[1:], strict=True)
+    return totals | {
+        name: totals[name]._replace(
+            value=totals[name].value + start, bias=totals[name].bias + doubt
+        )
+        for name, start, doubt in lacking
     }
 
 
@@ -158,6 +198,7 @@ class MethodFailed(ValueError):
 class Method:
     """A method on one log. What it fits once serves every target.
 
+    `trials` are real episodes of the targets, from which it may learn too.
     `warm_start` holds what methods keep from one look at a live log to the next, under keys of
     their own.
     """
@@ -170,6 +211,7 @@ class Method:
         self.data, self.behavior, self.options = data, behavior, options
         self.warm_start = warm_start
         self.targets: list[TargetActions] = []  # It will be asked about these.
+        self.trials: list[PreparedLog] = []
         self.has_primary = False  # Whether another method has already answered for them.
 
     def why_unsupported(self, target: TargetActions) -> str | None:

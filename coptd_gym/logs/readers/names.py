@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coptd_gym._core import checks
+from coptd_gym.logs.outcomes import SUCCESS
 
 FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "delimited"),
@@ -86,7 +87,11 @@ def may_be_used(name: str, given: Mapping[str, Any]) -> bool:
         for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
     ]
     bare = _plain(name).removeprefix("next").removesuffix("next")
-    if _plain(name) in named or bare in named or usual_role(name):
+    is_outcome = name.startswith("outcome.") or _plain(_outcome_name(name)) in (
+        *named,
+        _plain(SUCCESS),
+    )
+    if _plain(name) in named or bare in named or usual_role(name) or is_outcome:
         return True
     return any(_usual(role, [each]) for role in _VECTORS for each in (name, bare))
 
@@ -94,12 +99,15 @@ def may_be_used(name: str, given: Mapping[str, Any]) -> bool:
 def assigned(columns: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
     """For each role that is present: a column, a list of columns, or a constant."""
     roles = {
-        role: _found(role, wanted, columns) for role, wanted in given.items() if wanted is not None
+        role: _found(role, wanted, columns)
+        for role, wanted in given.items()
+        if wanted is not None and role != "outcomes"
     }
     taken = {
         name for each in roles.values() for name in (each if isinstance(each, list) else [each])
     }
-    free = [name for name in columns if name not in taken]
+    outcomes = _outcomes(given.get("outcomes") or (), columns)
+    free = [name for name in columns if name not in taken and name not in outcomes.values()]
     for role in (each for each in _USUAL if each not in roles):
         if (found := _usual(role, free)) is not None:
             roles[role] = found
@@ -115,7 +123,27 @@ def assigned(columns: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
                 f"No column for {role} was found among {', '.join(map(repr, columns)):.400}. Name "
                 f"it, as {role}=... or --column {role}=NAME."
             )
-    return roles
+    return roles | ({"outcomes": outcomes} if outcomes else {})
+
+
+def _outcome_name(column: str) -> str:
+    return re.sub(r"^(outcome|infos?)[./]", "", column)
+
+
+def _outcomes(wanted: Any, columns: list[str]) -> dict[str, str]:
+    """Each outcome's column, which may lie under "info"."""
+    by_name = {_outcome_name(each): each for each in columns} | {each: each for each in columns}
+    found = {_outcome_name(each): each for each in columns if each.startswith("outcome.")}
+    found |= {SUCCESS: by_name[SUCCESS]} if SUCCESS in by_name else {}
+    for name in wanted:
+        alike = [each for key, each in by_name.items() if _plain(key) == _plain(name)]
+        if not alike:
+            raise ValueError(
+                f"outcomes names {name!r}, which is no column. The table has "
+                f"{', '.join(map(repr, columns)):.400}."
+            )
+        found[name] = by_name.get(name, alike[0])
+    return found
 
 
 def _next_of(name: str, columns: list[str]) -> str | None:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -11,9 +11,10 @@ from coptd_gym._core import checks
 from coptd_gym._core.observations import Labels, Space, flat_bounds
 from coptd_gym._core.storage import PathLike
 from coptd_gym.logs.episodes.settling import repaired
+from coptd_gym.logs.outcomes import OutcomeReader, RewardWeights, checked_names
 from coptd_gym.logs.readers.names import assigned, may_be_used
 from coptd_gym.logs.runs import columns_of
-from coptd_gym.logs.transitions import Transitions
+from coptd_gym.logs.transitions import Transitions, with_outcomes
 
 
 class DataFrame(Protocol):
@@ -50,6 +51,8 @@ def read_log(
     behavior_prob: Column = None,
     behavior_log_prob: Column = None,
     action_mask: Column = None,
+    outcomes: Iterable[str] | None = None,
+    reward_weights: RewardWeights = None,
     time_limit: int | None = None,
     observation_space: Space | None = None,
     action_space: Space | None = None,
@@ -85,6 +88,9 @@ def read_log(
         behavior_log_prob: Its logarithm.
         action_mask: A flag for each action, which is true if it was allowed. Named actions are in
             sorted order.
+        outcomes: Columns to sum over an episode as the reward is. An empty cell counts as 0.
+            `is_success` is always kept, and so is a column whose name starts with "outcome.".
+        reward_weights: Where the reward is a vector, the entry that counts, or a weight for each.
         time_limit: The most steps in an episode. By default it is found from where episodes are
             cut.
         observation_space: Needed only where the numbers alone would mislead.
@@ -114,6 +120,7 @@ def read_log(
         "behavior_prob": behavior_prob,
         "behavior_log_prob": behavior_log_prob,
         "action_mask": action_mask,
+        "outcomes": list(checked_names(outcomes)) or None,
     }
     return read_with_roles(
         source,
@@ -122,6 +129,7 @@ def read_log(
         observation_space,
         action_space,
         Spelling(sheet, decimal, date_format),
+        reward_weights,
     )[0]
 
 
@@ -132,12 +140,14 @@ def read_with_roles(
     observation_space: Space | None = None,
     action_space: Space | None = None,
     spelling: Spelling | None = None,
+    reward_weights: RewardWeights = None,
 ) -> tuple[Transitions, dict[str, Any]]:
     """The log, and the column that was taken for each role."""
     if _is_saved_log(source):
-        if any(each is not None for each in columns.values()):
+        if any(each is not None for role, each in columns.items() if role != "outcomes"):
             raise ValueError(f"{source} is a saved log, whose columns are known. Name none.")
-        log = Transitions.load(Path(str(source)))
+        reader = OutcomeReader(columns.get("outcomes"), reward_weights)
+        log = with_outcomes(Transitions.load(Path(str(source))), reader)
         given = {
             "time_limit": time_limit,
             "observation_space": observation_space,
@@ -162,11 +172,13 @@ def read_with_roles(
     guessed = [
         f"{found!r:.60} as {role}"
         for role, found in roles.items()
-        if columns.get(role) is None and not str(found).strip("['").casefold().startswith(role)
+        if role != "outcomes"
+        and columns.get(role) is None
+        and not str(found).strip("['").casefold().startswith(role)
     ]
     if guessed:
         sheet.notes.append(f"Columns were taken by their names: {', '.join(guessed)}.")
-    fields, unknown = steps_of(sheet, roles, action_space)
+    fields, unknown = steps_of(sheet, roles, action_space, reward_weights)
     if observation_space is not None:
         _check_space(observation_space, fields["obs"][0].size, fields["observation_space"])
         fields["observation_space"] = observation_space

@@ -12,6 +12,7 @@ from coptd_gym._core.columns import check_behavior_prob, check_masks, jumps, num
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import Space
 from coptd_gym.logs.episodes.draft import NO_LIMIT
+from coptd_gym.logs.outcomes import SUCCESS, RewardWeights, split_reward
 from coptd_gym.logs.readers import cells
 from coptd_gym.logs.readers.cells import (
     identities,
@@ -29,7 +30,7 @@ _LEAST = 3  # cases, before a pattern is believed
 
 
 def steps_of(
-    sheet: Sheet, roles: dict[str, Any], action_space: Space | None
+    sheet: Sheet, roles: dict[str, Any], action_space: Space | None, reward_weights: RewardWeights
 ) -> tuple[dict[str, Any], Array]:
     """The keywords of `Transitions`, and the rows whose `next_obs` is only a stand-in."""
     count = sheet.frame.height
@@ -92,10 +93,21 @@ def steps_of(
             _stand_in(next_obs := next_obs.copy(), obs, unknown)
             if obs.dtype.kind != "f" and not (next_obs % 1).any():
                 next_obs = next_obs.astype(obs.dtype)
+    outcomes = {
+        name: _outcome(sheet, name, each) for name, each in roles.get("outcomes", {}).items()
+    }
+    if reward_weights is None:
+        reward = column("reward", one_number)
+    else:
+        reward, entries = split_reward(
+            vectors(sheet, roles["reward"])[0].reshape(count, -1), reward_weights
+        )
+        outcomes |= entries
     fields: dict[str, Any] = {
+        "outcomes": outcomes,
         "obs": obs,
         "action": action,
-        "reward": column("reward", one_number),
+        "reward": reward,
         "next_obs": next_obs,
         "terminated": terminated,
         "truncated": truncated,
@@ -156,6 +168,23 @@ def _without_closing_rows(sheet: Sheet, roles: dict[str, Any], opens: Array) -> 
         f"{len(rows):,} rows with no action and no reward were read as final observations."
     )
     return kept
+
+
+def _outcome(sheet: Sheet, name: str, column: str) -> Array:
+    """An empty cell counts as 0, as a key that a step's info lacks does."""
+    values, cell = np.zeros(sheet.frame.height), sheet.frame[column]
+    rows = np.flatnonzero(
+        ~(cell.is_null().to_numpy() if cell.dtype.is_float() else is_blank(sheet, column))
+    )
+    filled = dataclasses.replace(
+        sheet, frame=sheet.frame.select(column)[rows], rows=sheet.rows[rows]
+    )
+    if len(rows):
+        is_flag = name == SUCCESS and not cell.dtype.is_numeric()
+        values[rows] = (cells.flags if is_flag else one_number)(filled, column)
+    if len(rows) < len(values) and name != SUCCESS:
+        sheet.notes.append(f"Column {column!r} is empty in some rows. It counts as 0 there.")
+    return values
 
 
 def _masks(

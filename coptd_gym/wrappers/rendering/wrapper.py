@@ -10,6 +10,7 @@ import numpy as np
 from coptd_gym._core.checks import Array
 from coptd_gym.envs.inspection import layers
 from coptd_gym.evaluation.live import is_quick_to_estimate
+from coptd_gym.reports.comparison import Comparison
 from coptd_gym.reports.report import Reading, Report
 from coptd_gym.wrappers.live import Snapshot
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
@@ -89,6 +90,14 @@ class EstimateRendering(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     def estimate(self, **options: Any) -> Report:
         """Internal. The same as for the `OffPolicyEvaluationWrapper` within."""
         return self._run.estimate(**options)
+
+    def trial(self, episodes: int = 10) -> Report:
+        """Internal. The same as for the `OffPolicyEvaluationWrapper` within."""
+        return self._run.trial(episodes)
+
+    def compare(self, targets: Any, **options: Any) -> Comparison:
+        """Internal. The same as for the `OffPolicyEvaluationWrapper` within."""
+        return self._run.compare(targets, **options)
 
     def render(self) -> Any:
         """Internal. One frame, as height × width × 3 bytes."""

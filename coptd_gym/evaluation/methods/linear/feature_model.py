@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.least_squares import Predictions, StepModel
+from coptd_gym.evaluation.least_squares import Predictions, StepModel, step_rewards
 from coptd_gym.logs.prepared import PreparedLog
 
 _RIDGE = 1e-5  # This share of the mean diagonal keeps overlapping features solvable.
@@ -39,7 +39,8 @@ class FeatureModel(StepModel):
             self.action, self.weight = np.zeros(data.steps, np.int64), rho
         n, copies = basis.size, self._probs.shape[1]
         gram, cross = np.zeros((copies, n, n)), np.zeros((copies, n, copies * n))
-        sums, start, episodes = np.zeros((copies, n, 2)), np.zeros((copies, n)), 0
+        signals = data.signals.shape[1] + 1
+        sums, start, episodes = np.zeros((copies, n, signals)), np.zeros((copies, n)), 0
         is_reset = np.isin(np.arange(data.steps), data.resets)
         for part in data.parts(steps):
             rows, following, next_probs = self._rows(part)
@@ -52,9 +53,7 @@ class FeatureModel(StepModel):
                 here = rows[taken] if by_action else rows[taken] * root
                 there = rows[following[taken]]
                 gram[a] += _dense(here.T @ here)
-                sums[a] += here.T @ (
-                    root * np.column_stack([data.log.reward[part][taken], np.ones(len(taken))])
-                )
+                sums[a] += here.T @ (root * step_rewards(data, part)[taken])
                 for b in range(copies):
                     cross[a, :, b * n : (b + 1) * n] += _dense(
                         here.T @ (there * (root * next_probs[taken, b, None]))
@@ -64,10 +63,10 @@ class FeatureModel(StepModel):
         gram[:, 0, 0] = np.maximum(gram[:, 0, 0], 1e-9)
         self._inverse = np.linalg.inv(gram)
         self.step = (self._inverse @ cross).reshape(copies * n, copies * n)
-        self.rewards = (self._inverse @ sums).reshape(-1, 2)
+        self.rewards = (self._inverse @ sums).reshape(-1, signals)
         self.start = start.ravel() / max(episodes, 1)
         self.unit = np.tile(np.arange(n) == 0, copies) * 1.0
-        self._visited = sums[:, :, 1].ravel() / max(sums[:, 0, 1].sum(), 1e-300)
+        self._visited = sums[:, :, -1].ravel() / max(sums[:, 0, -1].sum(), 1e-300)
 
     def _rows(self, part: slice) -> tuple[Any, Array, Array]:
         """Features of the steps' points and then of others; each step's next row; π there."""

@@ -132,6 +132,7 @@ def too_coarse(quantities: dict[str, Measurement]) -> Finding | None:
     doubtful = [
         readable(name)
         for name, each in quantities.items()
+        if name in QUANTITIES
         if each.bias == math.inf
         or each.bias > max(_COARSE * abs(each.value), 2 * each.sampling_half_width())
     ]

@@ -1,7 +1,5 @@
 """A learned model of the environment, in which the target is played from the logged starts."""
 
-import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,24 +13,19 @@ from coptd_gym.evaluation.methods.interface import (
     Result,
     quantities_from,
 )
-from coptd_gym.evaluation.methods.model.allowances import (
-    Evidence,
-    behavior_total,
-    noise_weights,
-    target_total,
-)
+from coptd_gym.logs.entries import entry_names
 from coptd_gym.logs.targets import TargetActions
-from coptd_gym.reports.estimates import readable
+from coptd_gym.reports.estimates import QUANTITIES, readable
 
 if TYPE_CHECKING:
-    from coptd_gym.evaluation.methods.model.evidence import FittedModel
+    from coptd_gym.evaluation.methods.model.fitted import FittedModel, Played
 
-_LEAST_STEPS = 500
-_MAX_ENTRIES = 512
-_MAX_ACTIONS = 1024
-_NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6
-_STRANGE = 0.2  # the share of the return that is paid at ends unlike the logged ones
-_BEYOND, _OUT_OF_RANGE = 0.05, 0.25  # shares of episodes
+_LEAST_STEPS = 500  # With fewer, a fold is too short to check the model on.
+_MAX_ENTRIES, _MAX_ACTIONS = 512, 1024  # With more, the networks would be too slow to simulate.
+_NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6  # These shares of novel steps warn, and leave no answer.
+_UNFAMILIAR = 0.2  # It warns if this share of the return is paid at ends unlike the logged ones.
+_BEYOND, _DIVERGED = 0.05, 0.25  # These shares of diverged episodes warn, and leave no answer.
+_MISMATCH = 0.02  # A smaller gap in the behavior's return is allowed for, and needs no warning.
 
 _CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
 
@@ -58,50 +51,53 @@ class ModelMethod(Method):
         return None
 
     def prediction_errors(self) -> tuple[Array, Array] | None:
-        """Some steps of the log, and the errors in their predicted change of state and reward."""
         try:
-            return self._trained().simulator.prediction_errors()
+            script = self._trained().script
         except MethodFailed:
             return None
+        rows = np.flatnonzero(script.steps.moved)
+        return (rows, script.errors[rows]) if len(rows) else None
 
     def estimate(self, target: TargetActions) -> Result:
         assert target.actor is not None
-        evidence = self._trained()(target.actor)
-        if evidence.share_out_of_range > _OUT_OF_RANGE:
+        model, data = self._trained(), self.data
+        played, kinds = model.played(target.actor), model.totals.kinds
+        main = "episode" if data.episodes else "long_run"
+        if (diverged := np.mean(played.main.diverged_at < kinds[main].limit)) > _DIVERGED:
             raise MethodFailed(
-                f"it diverged: {evidence.share_out_of_range:.0%} of the target's simulated "
-                "episodes left the range of the logged observations"
+                f"it diverged: {diverged:.0%} of the target's simulated episodes left the range of "
+                "the logged observations"
             )
-        totals = {name: target_total(evidence, name) for name in evidence.checks}
-        quantities, first = quantities_from(totals), next(iter(evidence.checks.values()))
-        weights = noise_weights(evidence)
-        simulated = {
-            name: each.value - weights @ [gaps[name].value for gaps in evidence.gaps]
-            for name, each in evidence.logged.items()
-        }
-        return Result(
-            quantities=quantities,
-            behavior=quantities_from({name: behavior_total(evidence, name) for name in totals}),
-            weights=first.weights,
-            shares=evidence.shares,
-            is_calibrated=True,
+        totals = {name: model.total(played, name) for name in kinds}
+        names = entry_names(data.log)
+        replayed = [names[each] for each in model.simulator.encoder.exogenous if each < len(names)]
+        note = f"No action changes these entries, so they were replayed from the log: {', '.join(replayed):.400}."
+        if self.options.exogenous is None:
+            note += " That was detected. If it is wrong, name the right ones as exogenous=."
+        predicted = model.totals.logged(main).value - model.gap(main).value
+        result = Result(
+            quantities=quantities_from(totals),
+            behavior=quantities_from({name: model.total(model.behavior, name) for name in kinds}),
+            weights=model.support.weights(played.main, next(iter(kinds.values()))),
+            shares=model.support.weights(played.main, kinds[main]),
             length=totals["length"].value if "length" in totals else np.inf,
             findings=[],
-            predicted_behavior=simulated.get("episode") if self.data.is_episodic else None,
-            returns=_returns(evidence, weights),
-        ).warned(*_findings(evidence, quantities))
+            is_calibrated=True,
+            rests_on_weights=False,
+            notes=(note,) if replayed else (),
+            predicted_behavior=predicted if data.is_episodic or not data.episodes else None,
+            distribution=model.distribution(played, totals[main]) if data.episodes else None,
+            control=model.controls(target.actor) if data.episodes else None,
+        )
+        return result.warned(*_findings(model, played, totals[main], result.quantities))
 
     def _trained(self) -> "FittedModel":
         """A failure is kept too, so that each target does not wait for it again."""
         if self._fitted is None:
             try:
-                from coptd_gym.evaluation.methods.model.evidence import (
-                    FittedModel,  # This imports JAX.
-                )
+                from coptd_gym.evaluation.methods.model.fitted import FittedModel
 
-                self._fitted = FittedModel(
-                    self.data, self.behavior.actor, self.options, self.warm_start
-                )
+                self._fitted = FittedModel(self)
             except MethodFailed as failure:
                 self._fitted = failure
         if isinstance(self._fitted, MethodFailed):
@@ -109,60 +105,49 @@ class ModelMethod(Method):
         return self._fitted
 
 
-def _returns(evidence: Evidence, weights: Array) -> Callable[[], Array] | None:
-    if not evidence.returns:
-        return None
-    return functools.partial(np.array, evidence.returns[int(np.argmax(weights))])
-
-
-def _findings(evidence: Evidence, quantities: dict[str, Measurement]) -> list[Finding]:
-    findings = []
+def _findings(
+    model: "FittedModel", played: "Played", total: Measurement, quantities: dict[str, Measurement]
+) -> list[Finding]:
+    findings, kinds = [], model.totals.kinds
+    main = "episode" if "episode" in kinds else "long_run"
     novelty = {
-        name: evidence.checks[total].novelty
-        for name, total in zip(quantities, evidence.checks, strict=True)
+        name: model.support.novelty(played.main, kind)
+        for name, kind in zip(quantities, kinds.values(), strict=True)
+        if name in QUANTITIES
     }
-    far, beyond = (
-        max(novelty.values()),
-        min(evidence.share_out_of_range + evidence.share_clipped, 1.0),
-    )
+    # A discounted sum runs past the time limit, where some novelty is usual and only widens it.
+    far, furthest = model.support.novelty(played.main, kinds[main]), max(novelty.values())
+    far = furthest if furthest > _UNKNOWN_NOVELTY else far
+    beyond = np.mean(played.main.diverged_at < kinds[main].limit)
     if far > _NOVEL or beyond > _BEYOND:
         what = (
             f"{far:.0%} of its simulated steps lie far from every logged one"
             if far > _NOVEL
-            else f"{beyond:.0%} of its simulated episodes go further than any logged one"
+            else f"{beyond:.0%} of its simulated episodes leave the logged range altogether"
         )
-        findings.append(
-            Finding(
-                "beyond_the_log",
-                f"The target goes where the data do not: {what}, where the model only guesses. "
-                f"{_CLOSER}",
-                tuple(name for name, share in novelty.items() if share > _UNKNOWN_NOVELTY),
-            )
+        message = f"The target goes where the data do not: {what}, where the model only guesses. {_CLOSER}"
+        unknown = tuple(name for name, share in novelty.items() if share > _UNKNOWN_NOVELTY)
+        findings.append(Finding("beyond_the_log", message, unknown))
+    if total.features["unfamiliar_ends"] > _UNFAMILIAR * abs(total.value):
+        message = (
+            "The target ends its episodes in states unlike those in which logged episodes end. "
+            "Ends pay or cost much in this task, and the model only guesses what these are "
+            f"worth. {_CLOSER}"
         )
-    main = next(name for name in ("episode", "long_run") if name in evidence.logged)
-    if evidence.strange_ends[main] > _STRANGE * abs(evidence.totals[0][main].value):
-        findings.append(
-            Finding(
-                "beyond_the_log",
-                "The target ends its episodes in states unlike those in which logged episodes end. "
-                "Ends pay or cost much in this task, and the model only guesses what these are "
-                f"worth. {_CLOSER}",
-            )
+        findings.append(Finding("beyond_the_log", message))
+    logged, gap = model.totals.logged(main).value, model.gap(main)
+    slack = (5 if model.is_cloned else 1) * _MISMATCH * abs(logged)
+    if abs(gap.value) > 1.5 * gap.sampling_half_width() + slack:
+        message = (
+            f"The model does not reproduce the behavior's own return: it gives {logged - gap.value:.4g}, "
+            f"and the log {logged:.4g}. Collect more steps, or add what the observation lacks."
         )
-    logged = evidence.logged[main].value
-    gap = min((each[main] for each in evidence.gaps), key=lambda gap: abs(gap.value))
-    if abs(gap.value) > 1.5 * gap.sampling_half_width() + (
-        0.1 if evidence.is_cloned else 0.02
-    ) * abs(logged):
-        findings.append(
-            Finding(
-                "behavior_mismatch",
-                "The model does not reproduce the behavior's own return: it gives "
-                f"{logged - gap.value:.4g}, "
-                f"and the log {logged:.4g}. Collect more steps, or add what the observation lacks.",
-            )
-        )
-    if endless := [readable(name) for name, each in quantities.items() if each.bias == np.inf]:
+        findings.append(Finding("behavior_mismatch", message))
+    if endless := [
+        readable(name)
+        for name, each in quantities.items()
+        if each.bias == np.inf and name in QUANTITIES
+    ]:
         findings.append(
             Finding(
                 "no_time_limit",

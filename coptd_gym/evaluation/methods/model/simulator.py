@@ -1,210 +1,324 @@
-"""A learned environment, and episodes played in it."""
+"""A learned environment: its dynamics, rewards and episode ends, and a copy of the behavior."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from coptd_gym._core.checks import Array
-from coptd_gym._nn.regression import Examples, Heads, Size, regression_job
-from coptd_gym._nn.training import Job, same_shapes, train
+from coptd_gym._core.observations import Space, flat_bounds
+from coptd_gym._nn.regression import Examples, Heads, Size
+from coptd_gym._nn.training import Job, train
 from coptd_gym.evaluation.methods.interface import MethodFailed, Options
-from coptd_gym.evaluation.methods.model.parts import (
-    Clone,
-    Dynamics,
-    Endings,
-    Rewards,
-    dynamics_examples,
+from coptd_gym.evaluation.methods.model.ensemble import Ensemble, Prediction
+from coptd_gym.evaluation.methods.model.exogenous import exogenous_entries
+from coptd_gym.evaluation.methods.model.steps import (
+    FOLDS,
+    Batch,
+    Coding,
+    StepEncoder,
+    Steps,
+    touched_bounds,
 )
-from coptd_gym.evaluation.methods.model.steps import Scales, Steps
 from coptd_gym.logs.prepared import PreparedLog
-from coptd_gym.policies.contexts import Contexts, contexts_from
+from coptd_gym.policies.actors import Actor
+from coptd_gym.policies.choices import draw
 
 DIVERGED = "its networks diverged in training"
-_FEW_INPUTS = 10
-_SMALL, _LARGE, _OUTCOMES = Size(64, 2, 5600), Size(96, 3, 7000), Size(64, 2, 2400)
-_LEAST_STEPS = 400
+# Each size is the cheapest that lost no accuracy in scripts/calibrate.py. Its updates are those of
+# one member on 100,000 steps.
+_SMALL, _LARGE, _SIGNALS = Size(64, 2, 3600), Size(96, 3, 7000), Size(64, 2, 1400)
+_FEW_INPUTS = 10  # With more, the dynamics get the large network.
+_SHORT_LOG, _NARROW = 8000, 32  # A shorter log gets networks of this width, which overfit less.
+_LEAST_UPDATES, _LEAST_WARM_UPDATES = 2400, 120  # Fewer would leave a network far from converged.
+_MAX_ROWS = 400_000  # Training has no time to see more.
 _OUTGROWN = 6  # Once a live log is this many times as long, training starts afresh.
-_TOUCHING = 1e-4  # of an entry's logged range
-_OUT_OF_RANGE = 2.0  # times an entry's logged range, beyond that range
-
-# From observations, their states, their contexts and a generator to actions.
-Act = Callable[[Array, Array, Contexts, np.random.Generator], Array]
-
-
-class Rollout(NamedTuple):
-    """Simulated steps in order of time. The first four have an entry for each episode."""
-
-    starts: Array  # steps of the log
-    unfinished: Array  # still going at the horizon
-    out_of_range: Array  # left every range that the log knows
-    clipped: Array  # met a bound that no logged step met
-    horizon: int
-    episode: Array
-    time: Array
-    reward: Array  # its mean
-    reward_noise: Array
-    pairs: Array  # the coded state and action
+_OUT_OF_RANGE = 2.0  # An entry has diverged once it leaves its logged range by this many ranges.
+_ENDS_IN_A_BATCH = 0.03  # Terminations are repeated in training until they are this common.
+_LEAST_BEYOND = 5  # A threshold is believed once this many episodes have ended past it.
+_UNEXPLAINED = 0.005  # If thresholds leave under this share of the ends, no classifier is needed.
+_BLUR = 3.0  # A simulated state is off by about this many one-step errors, since they add up.
+_POOLED_ACTIONS = 20_000  # This many logged actions show the shape of the behavior's noise.
 
 
-class Step(NamedTuple):
-    """A draw of the next observation, and what follows from it."""
-
-    next_obs: Array
-    is_out_of_range: Array
-    end_chance: Array
-    reward: tuple[Array, Array]  # its mean if the episode goes on, and if it ends
-    reward_std: tuple[Array, Array]
-
-
-class Learned(NamedTuple):
+class _Learned(NamedTuple):
     """What a later look at a live log goes on from."""
 
-    scales: Scales
-    networks: dict[int, Any]
-    first_steps: int  # How long the log was when training began.
+    encoder: StepEncoder
+    parts: dict[str, Ensemble]
+    first_steps: int  # This is how long the log was when training began.
     last_serial: int
 
 
 class Simulator:
+    """It learns from a log, and from any trials too. Without a `behavior`, it learns to imitate it.
+
+    Attributes:
+        training: The steps that it learned from.
+        bounds: Those of each predicted number.
+        parts: The ensembles by name. One that would have nothing to predict is left out.
+    """
+
     def __init__(
-        self, data: PreparedLog, clones_behavior: bool, options: Options, warm_start: dict[Any, Any]
-    ) -> None:
-        seed = options.seed
-        earlier: Learned | None = warm_start.get("model")
-        if earlier and data.steps >= _OUTGROWN * earlier.first_steps:
-            earlier = None
-        self.steps = steps = Steps(data, seed, earlier.scales if earlier else None)
-        if not (earlier and earlier.scales.coding is steps.coding):
-            earlier = Learned(steps.scales, {}, data.steps, -1)
-        self._earlier, self._news = (
-            earlier.networks,
-            float(np.mean(data.serial > earlier.last_serial)),
-        )
-        self._networks: dict[int, Any] = {}
-        self.size, self._seed = _SMALL if steps.pairs.shape[1] <= _FEW_INPUTS else _LARGE, seed
-        self.members = 2 if self.size is _SMALL else 4
-        rows = len(steps.chosen) / 100_000
-        self.effort = options.effort * rows ** (0.4 if rows > 1 else 0.75)
-        self.rewards, self.endings = Rewards(steps), Endings(steps)
-        self.clone = Clone(data, steps) if clones_behavior else None
-        self.dynamics = self._learn_dynamics()
-        self._learn_the_rest()
-        warm_start["model"] = earlier._replace(
-            networks=self._networks, last_serial=int(data.serial.max())
-        )
-        low = np.minimum(steps.next_obs.min(axis=0), steps.obs.min(axis=0))
-        high = np.maximum(steps.next_obs.max(axis=0), steps.obs.max(axis=0))
-        seen = np.column_stack([low, high])[steps.coding.numbers]
-        bounds = np.column_stack(steps.bounds)
-        is_met = np.abs(bounds - seen) <= _TOUCHING * np.ptp(seen, axis=1, keepdims=True)
-        self._unmet = np.where(is_met, np.nan, bounds)
-        self._fence = low - _OUT_OF_RANGE * (high - low), high + _OUT_OF_RANGE * (high - low)
-
-    def job(self, examples: Examples, heads: Heads, rows: list[Array], size: Size, key: int) -> Job:
-        """`rows` are those for training and those held out."""
-        job = regression_job(examples, heads, rows, size, (self._seed, key))
-        updates = size.updates * self.effort
-        if same_shapes(earlier := self._earlier.get(key), job.network):
-            job, updates = job._replace(network=earlier), updates * self._news**0.6
-        return job._replace(updates=max(_LEAST_STEPS, int(updates)))
-
-    def prediction_errors(self) -> tuple[Array, Array] | None:
-        """Some steps of the log, and the errors in their change of state and their reward."""
-        if self.dynamics is None:
-            return None
-        rows, errors = self.dynamics.errors
-        return self.steps.chosen[rows], np.hstack([errors, self.rewards.errors(rows)])
-
-    def _rows(self, wanted: Array) -> list[Array]:
-        return [each[wanted[each]] for each in (self.steps.training, self.steps.held_out)]
-
-    def _learn_dynamics(self) -> Dynamics | None:
-        (examples, heads), rows = dynamics_examples(self.steps), self._rows(self.steps.moved)
-        if not (len(rows[0]) and heads.size):  # single decisions, or one state
-            return None
-        jobs = [self.job(examples, heads, rows, self.size, k) for k in range(self.members)]
-        self._networks.update(enumerate(train("learning the dynamics", jobs)))
-        members = [each for each in self._networks.values() if each]
-        if len(members) < 2:
-            raise MethodFailed(DIVERGED)
-        return Dynamics(self.steps, members)
-
-    def _learn_the_rest(self) -> None:
-        steps, jobs = self.steps, dict[Any, Job]()
-        rows, keys = (
-            [steps.training, steps.held_out],
-            {self.clone: 10, self.rewards: 11, self.endings: 12},
-        )
-        if self.clone:
-            size = self.size._replace(depth=2, updates=self.size.updates // 2)
-            jobs[self.clone] = self.job(
-                self.clone.examples, self.clone.heads, rows, size, keys[self.clone]
-            )
-        if self.rewards.needs_network:
-            going_on = self._rows(~steps.terminated)
-            jobs[self.rewards] = self.job(
-                self.rewards.examples(), self.rewards.heads, going_on, _OUTCOMES, keys[self.rewards]
-            )
-        if self.endings.needs_network:
-            examples = self.endings.examples(
-                self.dynamics.explained_next_obs() if self.dynamics else steps.obs
-            )
-            rows = [self.endings.oversampled(each) for each in rows]
-            jobs[self.endings] = self.job(
-                examples, self.endings.heads, rows, _OUTCOMES, keys[self.endings]
-            )
-        for part, network in zip(
-            jobs, train("learning rewards and ends", list(jobs.values())), strict=True
-        ):
-            if network is None:
-                raise MethodFailed(DIVERGED)
-            part.network = self._networks[keys[part]] = network
-
-    @np.errstate(all="ignore")  # what overflows is fenced in, and reported as out_of_range
-    def step(self, obs: Array, pairs: Array, noise: float, rng: np.random.Generator) -> Step:
-        free = self.dynamics.sample(obs, pairs, noise, rng) if self.dynamics else obs
-        after = np.clip(np.where(np.isfinite(free), free, obs), *self._fence)
-        is_read = self.rewards.needs_network or self.endings.needs_network
-        inputs = self.steps.outcome_inputs(pairs, obs, after) if is_read else pairs
-        reward, std = self.rewards.predict(inputs)
-        chance, last_reward, last_std = self.endings.predict(inputs, after)
-        return Step(
-            after, (after != free).any(axis=1), chance, (reward, last_reward), (std, last_std)
-        )
-
-    def play(
         self,
-        act: Act,
-        has_memory: bool,
-        starts: Array,
-        horizon: int,
-        noise: float,
-        rng: np.random.Generator,
-    ) -> Rollout:
-        """One episode from each of the log's steps `starts`, all in one batch."""
-        steps, alive = self.steps, np.arange(len(starts))
-        obs, states = steps.logged_obs[starts].astype(float), steps.states_at(starts)
-        (out_of_range, clipped), rows = np.zeros((2, len(starts)), bool), []
-        contexts = contexts_from(None, len(starts)) if has_memory else None
-        for t in range(horizon):
-            actions = act(obs, states, contexts, rng)
-            pairs = steps.paired(states, actions)
-            after, is_out_of_range, chance, *rewards = self.step(obs, pairs, noise, rng)
-            out_of_range[alive] |= is_out_of_range
-            clipped[alive] |= (after[:, steps.coding.numbers, None] == self._unmet).any(axis=(1, 2))
-            ends = rng.random(len(alive)) < chance
-            reward, std = (np.where(ends, each[1], each[0]) for each in rewards)
-            rows.append((alive, np.full(len(alive), t), reward, std, pairs))
-            obs = after[~ends]
-            states = steps.next_states(states, actions, after)[~ends]
-            alive = alive[~ends]
-            contexts = contexts and [contexts[i].following({}) for i in np.flatnonzero(~ends)]
-            if not len(alive):
-                break
-        episode, time, reward, std, pairs = map(np.concatenate, zip(*rows, strict=True))
-        unfinished = np.isin(np.arange(len(starts)), alive)
-        noises = std * rng.standard_normal(len(std))
-        return Rollout(
-            starts, unfinished, out_of_range, clipped, horizon, episode, time, reward, noises, pairs
+        logs: list[Steps],
+        behavior: Actor | None,
+        options: Options,
+        warm_start: dict[Any, Any],
+    ) -> None:
+        own, rng = logs[0], np.random.default_rng(options.seed)
+        data, self._seed = own.data, options.seed
+        rows = [np.sort(rng.permutation(each.data.steps)[:_MAX_ROWS]) for each in logs]
+        pairs = list(zip(logs, rows, strict=True))
+        seen = np.concatenate(
+            [
+                part
+                for each, at in pairs
+                for part in (each.obs[at], each.next_obs[at[each.moved[at]]])
+            ]
+        ).astype(float)
+        coding, earlier = Coding(seen, data.log.observation_space), warm_start.get("model")
+        exogenous = exogenous_entries(own, coding, options.exogenous, behavior)
+        if not (earlier and _can_go_on(earlier, own, coding, exogenous)):
+            earlier = _Learned(StepEncoder(own, coding, exogenous), {}, data.steps, -1)
+        self.encoder = encoder = earlier.encoder
+        batches = [encoder.batch(each, at) for each, at in pairs]
+        self.training = steps = Batch(*map(np.concatenate, zip(*batches, strict=True)))
+        self.pairs = encoder.paired(steps.states, steps.action)
+        self.bounds = _bounds(seen, data.log.observation_space)[:, encoder.numbers]
+        margin = _OUT_OF_RANGE * np.ptp(seen, axis=0)
+        self.fence = seen.min(axis=0) - margin, seen.max(axis=0) + margin
+        self.signal_bounds = touched_bounds(steps.signals)
+        self._low, self._high = _thresholds(steps, own.sees_ends)
+        self.parts: dict[str, Ensemble] = {}
+        self._earlier, self._news = earlier.parts, float(np.mean(data.serial > earlier.last_serial))
+        share = len(rows[0]) / 100_000
+        self._effort, self._is_short = options.effort, data.steps < _SHORT_LOG
+        self._data_share = share ** (0.4 if share > 1 else 0.75)
+        size = _SMALL if self.pairs.shape[1] <= _FEW_INPUTS else _LARGE
+        jobs = self._dynamics_jobs(size) | self._signal_jobs()
+        if behavior is None:
+            jobs |= self._clone_jobs(
+                batches[0], data, size._replace(depth=2, updates=size.updates // 2)
+            )
+        self._train("learning the dynamics", jobs)
+        self._train("learning where episodes end", self._end_jobs())
+        warm_start["model"] = earlier._replace(parts=self.parts, last_serial=int(data.serial.max()))
+
+    def dynamics_examples(self, steps: Batch, pairs: Array) -> Examples:
+        encoder = self.encoder
+        found = [
+            np.searchsorted(each, steps.next_obs[:, k]) for k, each in encoder.categories.items()
+        ]
+        categories = np.array(found, np.int32).reshape(len(found), len(pairs)).T
+        return Examples(
+            encoder.dynamics_inputs(pairs, steps.obs, steps.next_obs),
+            (steps.next_obs - steps.obs)[:, encoder.numbers],
+            np.minimum(
+                categories,
+                np.array([len(each) - 1 for each in encoder.categories.values()], np.int32),
+            ),
         )
+
+    def noise_share(self) -> Array:
+        """For each predicted number, the share of its residual that the model's error cannot explain.
+
+        The members' variance times their number estimates that error, as in a jackknife.
+        """
+        rows = np.flatnonzero(self.training.moved)
+        rows = rows[:: 1 + len(rows) // 10_000]
+        some, dynamics = (
+            self.dynamics_examples(self.training.at(rows), self.pairs[rows]),
+            self.parts["dynamics"],
+        )
+        mean, std, _ = dynamics.predict(some.inputs)
+        variance = np.var([dynamics.predict(some.inputs, k).mean for k in range(FOLDS)], axis=0)
+        explained = 2 * FOLDS * np.mean(variance / std**2, axis=0)
+        return np.sqrt(
+            np.clip(
+                1 - explained / (np.mean(((some.numbers - mean) / std) ** 2, axis=0) + 1e-9), 0, 1
+            )
+        )
+
+    def signals(self, inputs: Array, member: Array | int) -> Prediction:
+        """The reward and the outcomes of a step that does not terminate."""
+        if "signals" in self.parts:
+            return self.parts["signals"].predict(inputs, member)
+        shape = len(inputs), self.training.signals.shape[1]
+        return Prediction(np.broadcast_to(self._usual_signals, shape), np.full(shape, 1e-300), [])
+
+    def ends(
+        self, inputs: Array, next_obs: Array, member: Array | int
+    ) -> tuple[Array, Array, Array]:
+        """The chance of a termination, and the mean and std of its reward and outcomes."""
+        shape = len(inputs), self.training.signals.shape[1]
+        chance = np.full(len(inputs), self._otherwise or 0.0)
+        mean, std = np.broadcast_to(self._last_signals, shape), np.zeros(shape)
+        if "ends" in self.parts:
+            mean, std, (logits,) = self.parts["ends"].predict(inputs, member)
+            if self._otherwise is None:
+                chance = scipy.special.expit(logits[:, 1] - logits[:, 0] - np.log(self._copies))
+        return (
+            np.where(self._is_outside(next_obs), 1.0, chance),
+            np.clip(mean, *self.signal_bounds),
+            std,
+        )
+
+    def cloned_actions(self, states: Array, rng: np.random.Generator, groups: Array) -> Array:
+        """Rows of one group share their random numbers."""
+        mean, std, logits = self.parts["clone"].predict(states, 0)
+        uniforms = rng.random(groups.max() + 1)[groups]
+        if logits:
+            return draw(scipy.special.softmax(logits[0], axis=1), uniforms)
+        if self._action_noise is None:
+            z = rng.standard_normal((groups.max() + 1, mean.shape[1]))[groups]
+        else:
+            z = self._action_noise[(uniforms * len(self._action_noise)).astype(int)]
+        return np.clip(mean + std * z, *self._action_bounds)
+
+    @functools.cached_property
+    def _action_noise(self) -> Array | None:
+        """The logged actions' own noise, which need not be normal, unless bounds have cut it."""
+        if np.isfinite(self._action_bounds).any():
+            return None
+        mean, std, _ = self.parts["clone"].predict(self._cloned.states, 0)
+        return np.asarray((self._cloned.action - mean) / std)
+
+    def _is_outside(self, next_obs: Array) -> Array:
+        return np.asarray(((next_obs < self._low) | (next_obs > self._high)).any(axis=1))
+
+    def _dynamics_jobs(self, size: Size) -> dict[str, list[Job]]:
+        rows = np.flatnonzero(self.training.moved)
+        heads = Heads(len(self.encoder.numbers), tuple(map(len, self.encoder.categories.values())))
+        if not (len(rows) and heads.size):  # These are single decisions, or nothing can change.
+            return {}
+        steps = self.training.at(rows)
+        return self._jobs(
+            "dynamics", heads, self.dynamics_examples(steps, self.pairs[rows]), steps.fold, size
+        )
+
+    def _signal_jobs(self) -> dict[str, list[Job]]:
+        rows = np.flatnonzero(~self.training.terminated)
+        steps = self.training.at(rows)
+        self._usual_signals = steps.signals[0] if len(rows) else 0.0
+        if not (len(rows) and np.ptp(steps.signals, axis=0).any()):
+            return {}
+        inputs = self.encoder.reward_inputs(self.pairs[rows], steps.obs, steps.next_obs)
+        examples = Examples(inputs, steps.signals, np.zeros((len(rows), 0), np.int32))
+        return self._jobs("signals", Heads(steps.signals.shape[1]), examples, steps.fold, _SIGNALS)
+
+    def _end_jobs(self) -> dict[str, list[Job]]:
+        """Many tasks end where one entry crosses a threshold. Unlike a network, that holds anywhere."""
+        steps, ends = self.training, self.training.terminated
+        rest = np.sum(ends & ~self._is_outside(steps.next_obs))
+        is_classified = _UNEXPLAINED * ends.sum() < rest and not ends.all()
+        self._otherwise = None if is_classified else float(ends.all())
+        self._last_signals = steps.signals[ends][0] if ends.any() else 0.0
+        # Ends are rare, so training sees each many times, and the odds are put right afterwards.
+        self._copies = max(1, int(_ENDS_IN_A_BATCH * len(ends) / max(ends.sum(), 1)))
+        if not (is_classified or (ends.any() and np.ptp(steps.signals[ends], axis=0).any())):
+            return {}
+        inputs = self._as_simulated()
+        known = np.repeat(ends[:, None], steps.signals.shape[1], axis=1).astype(np.float32)
+        examples = Examples(inputs, steps.signals, ends[:, None].astype(np.int32), known)
+        heads, copies = Heads(steps.signals.shape[1], (2,)), np.where(ends, self._copies, 1)
+        return self._jobs("ends", heads, examples, steps.fold, _SIGNALS, copies)
+
+    def _as_simulated(self) -> Array:
+        """The inputs for ends, blurred by the model's own error.
+
+        Real steps may show an end by a telltale exact value, such as a speed of zero, which a
+        simulation would never give.
+        """
+        steps, encoder, pairs = self.training, self.encoder, self.pairs.copy()
+        obs, after, numbers = steps.obs.copy(), steps.next_obs.copy(), encoder.numbers
+        if "dynamics" in self.parts:
+            examples, noise_share = self.dynamics_examples(steps, pairs), self.noise_share()
+            change, std, _ = self.parts["dynamics"].predict(examples.inputs)
+            change += noise_share * (examples.numbers - change)
+            blur = _BLUR * (1 - noise_share) * std * np.random.default_rng(0).normal(size=std.shape)
+            obs[:, numbers] += blur
+            after[:, numbers] = np.clip(obs[:, numbers] + change, *self.bounds)
+            now = encoder.coding.inputs(obs)
+            pairs[:, : now.shape[1]] = now
+        return encoder.reward_inputs(pairs, obs, after)
+
+    def _clone_jobs(self, steps: Batch, data: PreparedLog, size: Size) -> dict[str, list[Job]]:
+        nothing = np.zeros((len(steps.action), 0), np.int32)
+        self._cloned = steps.at(np.arange(min(len(steps.action), _POOLED_ACTIONS)))
+        if data.actions is not None:
+            heads = Heads(0, (data.actions.n,))
+            examples = Examples(steps.states, nothing * 1.0, steps.action[:, None].astype(np.int32))
+        else:
+            self._action_bounds = low, high = touched_bounds(steps.action)
+            clipped = (steps.action == high).astype(np.float32) - (steps.action == low)
+            heads = Heads(steps.action.shape[1])
+            examples = Examples(
+                steps.states, steps.action, nothing, None, clipped if clipped.any() else None
+            )
+        return self._jobs("clone", heads, examples, steps.fold, size, members=1)
+
+    def _jobs(
+        self,
+        name: str,
+        heads: Heads,
+        examples: Examples,
+        fold: Array,
+        size: Size,
+        copies: Array | int = 1,
+        members: int = FOLDS,
+    ) -> dict[str, list[Job]]:
+        size = size._replace(width=_NARROW, depth=2) if self._is_short else size
+        least = _LEAST_UPDATES if self._is_short else _LEAST_UPDATES / 2
+        updates = max(size.updates * self._data_share, least) * self._effort
+        earlier = self._earlier.get(name)
+        if earlier and (earlier.heads, len(earlier.networks[0].first.bias)) == (heads, size.width):
+            updates = max(_LEAST_WARM_UPDATES, updates * self._news**0.6)
+        else:
+            earlier, updates = None, max(updates, _LEAST_UPDATES / 4)
+        part = self.parts[name] = Ensemble(heads, examples, fold, members, earlier)
+        seed = self._seed, len(self.parts)
+        return {name: part.jobs(size._replace(updates=int(updates)), seed, copies)}
+
+    def _train(self, label: str, jobs: dict[str, list[Job]]) -> None:
+        networks = train(label, [job for each in jobs.values() for job in each])
+        if any(each is None for each in networks):
+            raise MethodFailed(DIVERGED)
+        for name, own in jobs.items():
+            self.parts[name].adopt([networks.pop(0) for _ in own])
+
+
+def _can_go_on(earlier: _Learned, steps: Steps, coding: Coding, exogenous: Array) -> bool:
+    encoder, data = earlier.encoder, steps.data
+    return (
+        data.steps < _OUTGROWN * earlier.first_steps
+        and encoder.coding.is_like(coding)
+        and np.array_equal(encoder.exogenous, exogenous)
+        and (encoder.history, encoder.sees_ends) == (data.history, steps.sees_ends)
+    )
+
+
+def _bounds(seen: Array, space: Space | None) -> Array:
+    """Of each entry: where the log piles up, or where its space says and the log agrees."""
+    low, high = touched_bounds(seen)
+    if space is not None:
+        least, most, _ = flat_bounds(space)
+        own = slice(len(least))
+        low[own] = np.where(least <= seen.min(axis=0)[own], np.maximum(low[own], least), low[own])
+        high[own] = np.where(most >= seen.max(axis=0)[own], np.minimum(high[own], most), high[own])
+    return np.stack([low, high])
+
+
+def _thresholds(steps: Batch, sees_ends: bool) -> tuple[Array, Array]:
+    """The fewest bounds on single entries, past which every step ended."""
+    both = np.hstack([-steps.next_obs, steps.next_obs])
+    limits = np.full(both.shape[1], np.inf)
+    if sees_ends and not steps.terminated.all():
+        furthest, last = both[~steps.terminated].max(axis=0), both[steps.terminated]
+        while len(last) and (counts := (last > furthest).sum(axis=0)).max() >= _LEAST_BEYOND:
+            side = int(counts.argmax())
+            beyond = last[:, side] > furthest[side]
+            limits[side], last = (furthest[side] + last[beyond, side].min()) / 2, last[~beyond]
+    low, high = np.split(limits, 2)
+    return -low, high

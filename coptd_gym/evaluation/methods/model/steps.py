@@ -1,23 +1,23 @@
 """A log's steps as the networks see them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import Space, flat_bounds, restore_all
+from coptd_gym._core.columns import numbered
+from coptd_gym._core.observations import Space, flat_bounds
 from coptd_gym.features.tiles import scrambled
 from coptd_gym.logs.prepared import PreparedLog
 
-_MAX_CATEGORIES = 512  # of an entry that its space declares discrete
-_FEW_VALUES = 12  # of any other entry
-_SAMPLE_ROWS = 50_000
-_FINE = 0.01  # of an entry's spread
-_CROWDED = 0.05  # the share of rows that close to zero, above which the entry gets a second scale
-_MAX_ROWS = 400_000  # training has no time to see more
-_HELD_OUT = 0.07
-_RUN = 25  # consecutive steps that are held out together
+FOLDS = 4  # Each member of the ensemble leaves one out. More would cost time and add little.
+_MAX_CATEGORIES = 512  # An entry that its space declares discrete may have this many values.
+_FEW_VALUES = 12  # Any other entry with more values is treated as a number.
+_SAMPLE_ROWS = 50_000  # This many rows are enough for a mean and a spread.
+_FINE = 0.01  # An entry whose values crowd within this share of its spread gets a second scale.
+_CROWDED = 0.05  # They crowd if this share of the rows lies there.
+_LEAST_EPISODES, _RUN = 16, 50  # With fewer episodes, folds are made of runs of this many steps.
 
 
 class Scale:
@@ -58,7 +58,6 @@ class Coding:
                 self.values[entry] = seen
         varies = np.flatnonzero(np.ptp(rows.astype(float), axis=0) > 0)
         self.numbers = np.setdiff1d(varies, list(self.values))
-        self.sizes = tuple(map(len, self.values.values()))
         self.scale = Scale(sample[:, self.numbers])
         self.is_whole = ~(sample[:, self.numbers] % 1).any(axis=0)
         # Where things come to rest, whether a speed is 0.01 or 0.0001 matters.
@@ -74,11 +73,6 @@ class Coding:
             and self.values.keys() == other.values.keys()
             and all(map(np.array_equal, self.values.values(), other.values.values()))
         )
-
-    def categories(self, rows: Array) -> Array:
-        found = [np.searchsorted(values, rows[:, entry]) for entry, values in self.values.items()]
-        found_rows = np.array(found, np.int32).reshape(len(found), len(rows)).T
-        return np.minimum(found_rows, np.array(self.sizes, np.int32) - 1)
 
     def inputs(self, rows: Array) -> Array:
         parts = [self.scale.to_unit(rows[:, self.numbers])]
@@ -97,76 +91,104 @@ def touched_bounds(rows: Array) -> tuple[Array, Array]:
     return low, high
 
 
-class Scales(NamedTuple):
-    """How a log's numbers are coded. Networks can go on training only under the same ones."""
+class Batch(NamedTuple):
+    """Some steps, with a row for each."""
 
-    coding: Coding
-    change: Scale
-    action: Scale
+    obs: Array
+    next_obs: Array
+    states: Array
+    action: Array
+    signals: Array  # This holds the reward, and then each outcome.
+    terminated: Array
+    moved: Array  # Whether `next_obs` is real, and no stand-in after a termination.
+    fold: Array
+
+    def at(self, rows: Array) -> "Batch":
+        return Batch(*(each[rows] for each in self))
 
 
 class Steps:
-    """A state is a row: the coded observation, then each earlier coded observation and action.
+    """A log as flat arrays. The step count joins the observation if episodes end by it.
 
     Attributes:
-        chosen: The steps of the log that are used. Other arrays have a row for each of these.
         sees_ends: Whether the log holds the observation at which an episode terminated.
+        fold: The member of the ensemble that does not learn from each step.
     """
 
-    def __init__(self, data: PreparedLog, seed: int, earlier: Scales | None) -> None:
-        log, self._data, rng = data.log, data, np.random.default_rng(seed)
-        self.chosen = np.sort(rng.permutation(data.steps)[:_MAX_ROWS])
-        self.logged_obs, following = (
-            each.reshape(data.steps, -1) for each in (log.obs, log.next_obs)
-        )
-        stands_in = (following == self.logged_obs).all(axis=1)[log.terminated]
+    def __init__(self, data: PreparedLog, seed: int, has_clock: bool | None = None) -> None:
+        log, self.data = data.log, data
+        self.obs, self.next_obs = (each.reshape(data.steps, -1) for each in (log.obs, log.next_obs))
+        stands_in = (self.next_obs == self.obs).all(axis=1)[log.terminated]
         self.sees_ends = not (len(stands_in) and stands_in.mean() > 0.9)
-        if data.has_clock:
-            self.logged_obs = np.column_stack([self.logged_obs, data.time])
-            following = np.column_stack([following, data.time + 1])
-        self.obs = self.logged_obs[self.chosen].astype(float)
-        self.next_obs = following[self.chosen].astype(float)
-        self.reward, self.terminated = log.reward[self.chosen], log.terminated[self.chosen]
-        self.moved = np.full(len(self.obs), True) if self.sees_ends else ~self.terminated
-        seen = np.concatenate([self.obs, self.next_obs[self.moved]])
-        self.coding = Coding(seen, log.observation_space)
-        self.logged_action = self._actions()
-        self.action = self.logged_action[self.chosen]
-        if earlier is None or not earlier.coding.is_like(self.coding):
-            change = self.change(self.obs, self.next_obs)[self.moved]
-            earlier = Scales(self.coding, Scale(change), Scale(self.action))
-        self.scales = earlier
-        self.coding, self.change_scale, self.action_scale = earlier
-        self.bounds = self._bounds(seen)
-        self.states = self.states_at(self.chosen)
-        self.pairs = self.paired(self.states, self.action)
-        # A hash picks the held-out runs, so that they stay held out as a live log grows.
-        luck = scrambled(
-            (data.serial[self.chosen] // _RUN + (seed << 32) % 2**62).astype(np.uint64)
+        self.moved = ~log.terminated | self.sees_ends
+        if data.has_clock if has_clock is None else has_clock:
+            self.obs = np.column_stack([self.obs, data.time])
+            self.next_obs = np.column_stack([self.next_obs, data.time + 1])
+        self.action = data.action if data.action is not None else self._continuous_actions()
+        self.fold = self._folds(seed)
+
+    def _continuous_actions(self) -> Array:
+        rows, space = self.data.log.action.reshape(self.data.steps, -1), self.data.action_space
+        if isinstance(space, spaces.Box):  # The log keeps them as they were drawn.
+            return np.clip(rows, space.low.ravel(), space.high.ravel())
+        return rows
+
+    def _folds(self, seed: int) -> Array:
+        """A hash picks them, so that a step stays in its fold as a live log grows."""
+        data = self.data
+        unit = np.repeat(data.serial[data.first_steps], data.lengths)
+        if len(data.first_steps) < _LEAST_EPISODES:
+            unit = unit + data.time // _RUN * _RUN
+        fold = scrambled((unit + (seed << 32) % 2**62).astype(np.uint64)) % np.uint64(FOLDS)
+        if np.bincount(fold.astype(int), minlength=FOLDS).min() < 0.7 * data.steps / FOLDS:
+            return numbered(unit) % FOLDS
+        return fold.astype(int)
+
+
+class StepEncoder:
+    """From steps to the networks' inputs. Networks can go on training only under the same one.
+
+    A state is a row: the coded observation, then each earlier coded observation and action.
+
+    Attributes:
+        exogenous: The entries of the observation that are replayed, and not predicted.
+        numbers: The other entries that are predicted as numbers.
+        categories: The values of those that are predicted as categories, by entry.
+    """
+
+    def __init__(self, steps: Steps, coding: Coding, exogenous: Array) -> None:
+        data = steps.data
+        self.coding, self.exogenous, self.sees_ends = coding, exogenous, steps.sees_ends
+        self.history, self._actions = data.history, data.actions
+        self.is_predicted = ~np.isin(coding.numbers, exogenous)
+        self.numbers = coding.numbers[self.is_predicted]
+        self.categories = {k: each for k, each in coding.values.items() if k not in exogenous}
+        rows = np.flatnonzero(steps.moved)[:: 1 + data.steps // _SAMPLE_ROWS]
+        change = steps.next_obs[rows].astype(float) - steps.obs[rows]
+        self._change, self.action_scale = Scale(change[:, coding.numbers]), Scale(steps.action)
+        self._driving = np.intersect1d(exogenous, np.flatnonzero(change.any(axis=0)))
+        self._drive = Scale(change[:, self._driving])
+
+    def batch(self, steps: Steps, rows: Array) -> Batch:
+        data, parts = steps.data, [self.coding.inputs(steps.obs[rows])]
+        for lag in range(1, self.history + 1):
+            earlier, exists = (each[rows] for each in data.earlier(lag))
+            action = self._coded(steps.action[earlier]) * exists[:, None]
+            parts += [self.coding.inputs(steps.obs[earlier]), action]
+        return Batch(
+            steps.obs[rows].astype(float),
+            steps.next_obs[rows].astype(float),
+            np.hstack(parts),
+            steps.action[rows],
+            data.markov.levels[rows],
+            data.log.terminated[rows],
+            steps.moved[rows],
+            steps.fold[rows],
         )
-        is_held = luck <= max(luck.min(), np.uint64(_HELD_OUT * 2**64))
-        self.held_out, self.training = np.flatnonzero(is_held), np.flatnonzero(~is_held)
-
-    def as_logged(self, obs: Array) -> Any:
-        """Simulated observations, as a policy expects them."""
-        log = self._data.log
-        rows = obs[:, : log.obs[0].size].astype(log.obs.dtype).reshape(-1, *log.obs.shape[1:])
-        return restore_all(log.observation_space, rows)
-
-    def change(self, obs: Array, next_obs: Array) -> Array:
-        return np.asarray(next_obs[:, self.coding.numbers] - obs[:, self.coding.numbers])
-
-    def states_at(self, steps: Array) -> Array:
-        parts = [self.coding.inputs(self.logged_obs[steps])]
-        for lag in range(1, self._data.history + 1):
-            earlier, exists = (each[steps] for each in self._data.earlier(lag))
-            action = self._coded(self.logged_action[earlier]) * exists[:, None]
-            parts += [self.coding.inputs(self.logged_obs[earlier]), action]
-        return np.hstack(parts)
 
     def next_states(self, states: Array, actions: Array, next_obs: Array) -> Array:
         now = self.coding.inputs(next_obs)
-        if not self._data.history:
+        if not self.history:
             return now
         size = now.shape[1]
         whole = np.hstack([now, states[:, :size], self._coded(actions), states[:, size:]])
@@ -175,40 +197,25 @@ class Steps:
     def paired(self, states: Array, actions: Array) -> Array:
         return np.hstack([states, self._coded(actions)])
 
-    def outcome_inputs(self, pairs: Array, obs: Array, next_obs: Array) -> Array:
+    def dynamics_inputs(self, pairs: Array, obs: Array, next_obs: Array) -> Array:
+        """How the exogenous entries change is known beforehand, and may drive the others."""
+        if not len(self._driving):
+            return pairs
+        change = next_obs[:, self._driving] - obs[:, self._driving]
+        return np.hstack([pairs, self._drive.to_unit(change)])
+
+    def reward_inputs(self, pairs: Array, obs: Array, next_obs: Array) -> Array:
         """Rewards and ends are easier to tell with the next observation, if the log has it."""
         if not self.sees_ends:
             return pairs
-        change = self.change_scale.to_unit(self.change(obs, next_obs))
+        numbers = self.coding.numbers
+        change = self._change.to_unit(next_obs[:, numbers] - obs[:, numbers])
         return np.hstack([pairs, self.coding.inputs(next_obs), change])
 
-    def _bounds(self, seen: Array) -> tuple[Array, Array]:
-        """Of each number: where the log piles up, or its space says and the log agrees."""
-        low, high = touched_bounds(seen)
-        if (space := self._data.log.observation_space) is not None:
-            least, most, _ = flat_bounds(space)
-            own = slice(len(least))
-            low[own] = np.where(
-                least <= seen.min(axis=0)[own], np.maximum(low[own], least), low[own]
-            )
-            high[own] = np.where(
-                most >= seen.max(axis=0)[own], np.minimum(high[own], most), high[own]
-            )
-        return low[self.coding.numbers], high[self.coding.numbers]
-
-    def _actions(self) -> Array:
-        data, space = self._data, self._data.action_space
-        if data.action is not None:
-            return data.action
-        rows = data.log.action.reshape(data.steps, -1)
-        if isinstance(space, spaces.Box):  # the log keeps them as they were drawn
-            return np.clip(rows, space.low.ravel(), space.high.ravel())
-        return rows
-
     def _coded(self, actions: Array) -> Array:
-        if self._data.actions is None:
+        if self._actions is None:
             return self.action_scale.to_unit(actions)
-        sizes = self._data.actions.sizes
+        sizes = self._actions.sizes
         parts = zip(np.unravel_index(actions, sizes), sizes, strict=True)
         return np.concatenate(
             [part[:, None] == np.arange(n) for part, n in parts], 1, dtype=np.float32

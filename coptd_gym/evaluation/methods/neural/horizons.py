@@ -9,7 +9,7 @@ from coptd_gym.logs.prepared import PreparedLog
 _STAGES = 8  # More stages would make the length less random, and the network larger.
 _UNLIMITED = 4  # With no time limit, episodes are followed for this many times the longest one.
 _LONGEST_FOLLOWED = 20_000  # This bounds the time spent on the behavior's own ratios.
-_IMPORTANCE = (1.0, 0.6, 0.1)  # How much each sum counts in training.
+_IMPORTANCE = (1.0, 0.6, 0.1, 0.3)  # Each sum counts so much in training. The last is an outcome's.
 
 
 class Horizons:
@@ -34,19 +34,21 @@ class Horizons:
     """
 
     def __init__(self, data: PreparedLog, gamma: float) -> None:
-        self.sums = ("discounted", "episode", "length")
-        self.rewards = np.column_stack([data.log.reward, data.log.reward, np.ones(data.steps)])
+        self.sums = ("discounted", "episode", "length", *data.outcomes)
+        reward, *outcomes = data.markov.increments.T
+        self.rewards = np.column_stack([reward, reward, np.ones(data.steps), *outcomes])
+        later = len(self.sums) - 1
         limit = data.time_limit or _UNLIMITED * int(data.lengths.max())
         count = min(_STAGES, limit)
         self._stay = 1 - count / limit
         staged = self._stay * np.eye(count) + (1 - self._stay) * np.eye(count, k=1)
         first = np.ones((1, 1)) if data.horizon is None else staged
-        self.flow = scipy.linalg.block_diag(gamma * first, staged, staged).astype(np.float32)
-        sizes = [len(first), count, count]
+        self.flow = scipy.linalg.block_diag(gamma * first, *[staged] * later).astype(np.float32)
+        sizes = [len(first), *[count] * later]
         self.sum_of = np.repeat(np.arange(len(self.sums)), sizes)
         self.heads = [np.flatnonzero(self.sum_of == k) for k in range(len(self.sums))]
         self.ratios = len(first) + count
-        self.ratio_of = np.concatenate([*self.heads[:2], self.heads[1]])
+        self.ratio_of = np.concatenate([self.heads[0], *[self.heads[1]] * later])
         self.entering = np.isin(np.arange(self.ratios), (0, len(first))).astype(np.float32)
         # Where no episode ends, the ratio restarts from the behavior's states instead.
         self.restart = self.entering * np.float32((1 - gamma) * (not data.episodes))
@@ -55,7 +57,9 @@ class Horizons:
             self.usual_ratios += share * ratio
             ratio = ratio @ self.flow[: self.ratios, : self.ratios]
         self.usual_ratios += self.entering * (not data.episodes)
-        self.importance = np.repeat(np.divide(_IMPORTANCE, sizes), sizes).astype(np.float32)
+        self.importance = np.repeat(
+            np.divide([*_IMPORTANCE[:3], *_IMPORTANCE[3:] * len(outcomes)], sizes), sizes
+        ).astype(np.float32)
 
     def staging_error(self, starts: Array) -> float:
         """About how much a sum gains from the random length, given its start value in each stage.

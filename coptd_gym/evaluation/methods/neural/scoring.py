@@ -7,7 +7,13 @@ import numpy as np
 
 from coptd_gym._core.checks import Array
 from coptd_gym.evaluation.intervals import effective_sample_size, with_allowance
-from coptd_gym.evaluation.methods.interface import Fit, Result, beyond_the_log, quantities_from
+from coptd_gym.evaluation.methods.interface import (
+    Fit,
+    Result,
+    beyond_the_log,
+    completed,
+    quantities_from,
+)
 from coptd_gym.evaluation.methods.neural.horizons import Horizons
 from coptd_gym.evaluation.score import doubly_robust, traced_weights
 from coptd_gym.logs.prepared import PreparedLog
@@ -59,7 +65,11 @@ def scored(
     main, visits = (by_beta[0][:, heads].sum(axis=1) for heads in horizons.heads[:2])
     values = np.stack([q[: data.steps, 0], v[: data.steps, 0], next_v[:, 0]], dtype=float)
     residual = float(np.mean(delta[:, 0] ** 2))
-    fit = Fit(totals, uncorrected, main, visits / (visits.sum() or 1), values, residual)
+    for name, start in zip(data.outcomes, data.markov.starts[1:], strict=True):
+        uncorrected[name] += start
+    fit = Fit(
+        completed(totals, data), uncorrected, main, visits / (visits.sum() or 1), values, residual
+    )
     return Scored(fit, masses, spreads)
 
 

@@ -14,10 +14,10 @@ from coptd_gym.evaluation.methods.interface import (
     Role,
     beyond_the_log,
 )
+from coptd_gym.evaluation.methods.tabular.episodes import TableEpisodes
 from coptd_gym.evaluation.methods.tabular.table import (
     SELECTION_BIAS,
     Pairs,
-    TableEpisodes,
     TableModel,
     behavior_cells,
     target_cells,
@@ -65,8 +65,9 @@ class TabularMethod(Method):
             for name, each in quantities_of([found], data, gamma).items()
         }
         findings = self._findings(table, quantities)
-        returns = TableEpisodes(data, pairs, table, self.options.seed) if data.episodes else None
-        result = Result.of(found, quantities, self._on_policy, findings=[], returns=returns)
+        length = found.uncorrected.get("length", 1.0)
+        episodes = TableEpisodes(data, table, length, self.options.seed) if data.episodes else None
+        result = Result.of(found, quantities, self._on_policy, findings=[], distribution=episodes)
         return result.warned(*findings)
 
     @functools.cached_property
@@ -112,7 +113,9 @@ class TabularMethod(Method):
                 )
             )
         if unbounded := [
-            readable(name) for name, each in quantities.items() if each.bias == np.inf
+            readable(name)
+            for name, each in quantities.items()
+            if each.bias == np.inf and name in QUANTITIES
         ]:
             findings.append(
                 Finding(

@@ -15,7 +15,7 @@ from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered, one_of_each
 from coptd_gym.evaluation.intervals import Measurement
-from coptd_gym.evaluation.least_squares import Predictions, Solution, StepModel
+from coptd_gym.evaluation.least_squares import Predictions, Solution, StepModel, step_rewards
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.policies.actors import in_parts
@@ -28,8 +28,6 @@ _REPEATS = 0.9  # Where staying in place repeats this often, it is a wall and no
 _FEW_OF_ALL = 0.1  # A loop that holds more than this share of the log is well sampled.
 _MOSTLY = 0.5
 _WELL_MEASURED = 0.05  # An advantage is reliable if noise makes up less than this share of it.
-_EPISODES = 10_000  # This many simulated episodes give a quantile's level to half a percent.
-_LONGEST = 10_000  # Episodes are simulated for at most this many steps, to bound the time.
 
 
 class Cells(NamedTuple):
@@ -132,7 +130,7 @@ class _Kinds(NamedTuple):
     state: Array
     cell: Array
     share: Array  # of one such step
-    reward: Array
+    rewards: Array
     next_state: Array
     continues: Array
 
@@ -174,15 +172,18 @@ class TableModel(StepModel):
         self._open_false_loops()
         self.unit = np.ones(n)
         self.rewards = np.column_stack(
-            [np.bincount(self._cell, self._share * data.log.reward), self.unit]
+            [
+                *(np.bincount(self._cell, self._share * each) for each in data.markov.increments.T),
+                self.unit,
+            ]
         )
         first = np.bincount(data.states[data.resets], minlength=pairs.n_states) / len(data.resets)
         self.start, self._gaps_at_start = first @ self._policy, gaps @ first
 
     def _count_moves(self) -> None:
         """Most steps repeat others, so everything after this works on one of each kind."""
-        pairs, reward = self._pairs, self._data.log.reward
-        kind = numbered(pairs.pair, (self.next_state + 1) * self.continues, reward)
+        pairs, signals = self._pairs, self._data.markov.increments
+        kind = numbered(pairs.pair, (self.next_state + 1) * self.continues, signals)
         steps = one_of_each(kind)
         if not np.array_equal(self._share[steps][kind], self._share):  # The behavior has drifted.
             steps = one_of_each(kind := numbered(kind, self._share))
@@ -191,12 +192,12 @@ class TableModel(StepModel):
             pairs.state,
             self._cell,
             self._share,
-            reward,
+            step_rewards(self._data, slice(None)),
             self.next_state,
             self.continues,
         )
         self.alike = kind, steps
-        self._kinds = kinds = _Kinds(np.bincount(kind), *(each[steps] for each in columns))
+        self.kinds = kinds = _Kinds(np.bincount(kind), *(each[steps] for each in columns))
         entries = kinds.times * kinds.share * kinds.continues, (kinds.cell, kinds.next_state)
         self._moves = scipy.sparse.csr_array(entries, self._policy.shape[::-1])  # to next states
         self.step = self._moves @ self._policy
@@ -233,8 +234,9 @@ class TableModel(StepModel):
             self._count_moves()
 
     def step_probabilities(self) -> Array:
-        """Each logged step's chance of being the target's step in its state."""
-        return np.asarray(self._policy.sum(axis=0)[self._cell] * self._share)
+        """Each kind's chance of being the target's step in its state."""
+        kinds = self.kinds
+        return np.asarray(self._policy.sum(axis=0)[kinds.cell] * kinds.share * kinds.times)
 
     def solver(self, gamma: float) -> Callable[..., Array]:
         """Solved over states, which are far fewer than cells."""
@@ -256,7 +258,7 @@ class TableModel(StepModel):
         return visits
 
     def predict(self, part: Any, q: Array, next_q: Array, w: Array) -> Predictions:
-        kinds = _Kinds(*(each[part] for each in self._kinds))
+        kinds = _Kinds(*(each[part] for each in self.kinds))
         v, next_v = (self._policy @ q)[kinds.state], (self._policy @ next_q)[kinds.next_state]
         ratio = w[kinds.cell] * kinds.share[:, None]
         return Predictions(q[kinds.cell], v, next_v * kinds.continues[:, None], ratio)
@@ -272,9 +274,9 @@ class TableModel(StepModel):
         advantage, lead, noise_share = self._advantages(solution)
         by_pair, by_state = self._means(weights)
         preference = self._pairs.counts * (by_pair - by_state)  # This is over the behavior's.
-        offset = -_selection_bias(preference, lead, noise_share) * solution.pays[0]
+        offset = -_selection_bias(preference, lead, noise_share) * (solution.signal == 0)
         # Residuals around a mean of n outcomes are too small by √((n − 1) / n).
-        scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._kinds.cell]
+        scale = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self.kinds.cell]
         assert self.alike is not None
         influence = score((errors * scale)[self.alike[0]]).influence
         variance = self._unseen_variance(errors, weights)
@@ -284,16 +286,17 @@ class TableModel(StepModel):
     def _means(self, values: Array) -> tuple[Array, Array]:
         """For each pair: the mean over its steps, and over those of its state."""
         pairs = self._pairs
-        sums = np.bincount(self._kinds.pair, self._kinds.times * values)
+        sums = np.bincount(self.kinds.pair, self.kinds.times * values)
         return sums / pairs.counts, pairs.by_state(sums)[pairs.own_state] / pairs.visits[
             pairs.own_state
         ]
 
     def _advantages(self, solution: Solution) -> tuple[float, Array, Array]:
         """The typical true advantage, each pair's advantage, and the share of noise in it."""
-        pairs, kinds = self._pairs, self._kinds
+        pairs, kinds = self._pairs, self.kinds
         next_v = (self._policy @ solution.next_q[:, 0])[kinds.next_state]
-        outcome = solution.pays[0] * kinds.reward + solution.gamma * kinds.continues * next_v
+        reward = kinds.rewards[:, solution.signal] * (solution.signal < kinds.rewards.shape[1] - 1)
+        outcome = reward + solution.gamma * kinds.continues * next_v
         mean, in_state = self._means(outcome)
         lead = mean - in_state
         noise = (
@@ -311,7 +314,7 @@ class TableModel(StepModel):
     def _unseen_variance(self, errors: Array, weights: Array) -> float:
         """A few outcomes can all agree by chance, so each cell gets one more, of typical noise."""
         noise, emphasis = (
-            np.bincount(self._kinds.cell, self._kinds.times * each**2) for each in (errors, weights)
+            np.bincount(self.kinds.cell, self.kinds.times * each**2) for each in (errors, weights)
         )
         shown = (emphasis * (1 - 1 / self._counts)).sum()
         return (
@@ -327,7 +330,9 @@ class TableModel(StepModel):
         spread = float(np.ptp(solution.q, axis=0).max())
         # In the long run these are rates, and count for as many steps as values take to even out.
         steps = (
-            1.0 if solution.from_reset else max(1.0, spread / (np.ptp(self._kinds.reward) or 1.0))
+            1.0
+            if solution.from_reset
+            else max(1.0, spread / (np.ptp(self.kinds.rewards[:, solution.signal]) or 1.0))
         )
         self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
         if (
@@ -360,37 +365,3 @@ def _selection_bias(preference: Array, lead: Array, by_chance: Array) -> float:
     emphasis, is_sure = np.abs(preference), by_chance < _WELL_MEASURED
     skill = preference[is_sure] @ lead[is_sure] / (emphasis @ (is_sure + _WELL_MEASURED) + 1e-300)
     return float((preference * lead - max(skill, 0.0) * emphasis) @ by_chance)
-
-
-class TableEpisodes:
-    """Called, it gives the episodes' returns. Few reports are asked for them, so it waits."""
-
-    def __init__(self, data: PreparedLog, pairs: Pairs, table: TableModel, seed: int) -> None:
-        self._steps = (
-            pairs.state,
-            table.step_probabilities(),
-            data.log.reward,
-            table.next_state,
-            table.continues,
-        )
-        self._starts, self._limit, self._seed = pairs.state[data.resets], data.time_limit, seed
-
-    def __call__(self) -> Array:
-        state, chance, reward, next_state, continues = self._steps
-        order, rng = np.argsort(state, kind="stable"), np.random.default_rng(self._seed)
-        cumulative = np.append(0, np.cumsum(chance[order]))
-        edges = np.searchsorted(state[order], np.arange(state.max() + 2))
-        here = rng.choice(self._starts, _EPISODES)
-        alive = np.arange(_EPISODES)
-        returns = np.zeros(_EPISODES)
-        for _ in range(min(self._limit or _LONGEST, _LONGEST)):
-            low, high = edges[here], edges[here + 1]
-            level = rng.uniform(cumulative[low], cumulative[high])
-            step = order[np.clip(np.searchsorted(cumulative, level, "right") - 1, low, high - 1)]
-            returns[alive] += reward[step]
-            here, alive = next_state[step][continues[step]], alive[continues[step]]
-            if not len(alive):
-                break
-        if not self._limit or self._limit > _LONGEST:
-            returns[alive] = np.nan
-        return returns

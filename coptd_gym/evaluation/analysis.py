@@ -1,0 +1,187 @@
+"""What a report works out on demand: risk, the trials still needed, and who is likely best."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from coptd_gym._core.checks import Array
+from coptd_gym.evaluation.intervals import ROUNDING, Measurement, normal_quantile
+from coptd_gym.evaluation.logged import within
+from coptd_gym.evaluation.methods.interface import ReturnDistribution
+from coptd_gym.evaluation.risk import (
+    is_usable,
+    simulated_chance,
+    simulated_cvar,
+    trial_chance,
+    trial_cvar,
+)
+from coptd_gym.reports.estimates import UNKNOWN, USUAL, Confidence, Estimate
+
+_DRAWS = 4000  # This many draws give a chance to about a percent.
+_MOST_TRIALS = 10**6
+
+
+@dataclasses.dataclass
+class TargetAnalysis:
+    """The statistics behind one report. It holds no log and no model.
+
+    Attributes:
+        quantities: The target's figures, by name.
+        behavior: The behavior's, which the gains are over.
+        distribution: The simulated returns, if they can be trusted.
+        logged_returns: Those of the behavior's whole episodes.
+        trial_returns: Those of the trials.
+        has_control: Whether a model would serve trials as a control variate.
+    """
+
+    quantities: dict[str, Measurement]
+    behavior: dict[str, Measurement]
+    confidence: Confidence
+    bounds: tuple[float, float] = -math.inf, math.inf
+    distribution: ReturnDistribution | None = None
+    logged_returns: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
+    trial_returns: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
+    has_control: bool = False
+
+    def returns(self) -> Array | None:
+        if self.distribution is not None:
+            return self.distribution.returns
+        return self.trial_returns if len(self.trial_returns) else None
+
+    def chance_below(self, threshold: float) -> Estimate:
+        return self._narrower(
+            lambda simulated: simulated_chance(simulated, threshold, self.confidence),
+            lambda: trial_chance(self.trial_returns, threshold, self.confidence),
+        )
+
+    def cvar(self, share: float) -> Estimate:
+        found = self._narrower(
+            lambda simulated: simulated_cvar(simulated, share, self.confidence),
+            lambda: trial_cvar(self.trial_returns, self.logged_returns, share, self.confidence),
+        )
+        return within(found, self.bounds)
+
+    def _narrower(
+        self, simulated: Callable[[Any], Estimate], tried: Callable[[], Estimate]
+    ) -> Estimate:
+        """The narrower of the two intervals, unless they have nothing in common."""
+        own = simulated(self.distribution) if is_usable(self.distribution) else UNKNOWN
+        if not len(self.trial_returns):
+            return own
+        real = tried()
+        agrees = real.low <= own.high and own.low <= real.high
+        return own if agrees and own.high - own.low < real.high - real.low else real
+
+    def trials_needed(self, quantity: str, half_width: float | None) -> float:
+        """How many more would bring the gain's half-width to its value, or the return's to that."""
+        own, spread = self.quantities[quantity], self._trial_spread(quantity)
+        found = own if half_width else own.minus(self.behavior[quantity])
+        now = found.half_width()
+        # Where the log says nothing of the gain, a moderate one of half a deviation is supposed.
+        wanted = half_width or (abs(found.value) if math.isfinite(now) else spread / 2)
+        if half_width and now <= half_width:
+            return 0
+        if not spread > 0:
+            return math.inf
+        # Trials say nothing of the behavior, and with a control variate nothing of the log's starts.
+        floor = 0.0 if half_width else self.behavior[quantity].sampling_half_width()
+        floor = min(found.sampling_half_width(), now) if self.has_control else floor
+        counts, had = np.unique(np.geomspace(1, _MOST_TRIALS, 200).round()), len(self.trial_returns)
+        total = np.maximum(counts + had, 2)
+        error = scipy.special.stdtrit(total - 1, 0.975) * spread / np.sqrt(counts)
+        with np.errstate(divide="ignore"):
+            if self.has_control:
+                widths = np.sqrt(floor**2 + 1 / (1 / np.float64(now**2 - floor**2) + error**-2.0))
+                # On its own, the plain average has no such floor for a return.
+                widths = (
+                    np.minimum(widths, error * self._spread(quantity) / spread)
+                    if half_width
+                    else widths
+                )
+            else:
+                widths = (1 / np.float64(now**2) + 1 / (floor**2 + error**2)) ** -0.5
+        enough = counts[(widths < wanted) & (counts + had >= 3)]
+        return int(enough[0]) if len(enough) else math.inf
+
+    def _spread(self, quantity: str) -> float:
+        """The standard deviation of one episode's figure, from the best source there is."""
+        sources = [
+            self.trial_returns if len(self.trial_returns) > 2 else None,
+            self.returns(),
+            self.logged_returns,
+        ]
+        spread = next(
+            (
+                s
+                for each in sources
+                if each is not None and len(each) > 1 and (s := np.nan_to_num(each).std()) > 0
+            ),
+            0.0,
+        )
+        episode = self.quantities.get("episode_return")
+        scale = (
+            abs(self.quantities[quantity].value / episode.value)
+            if episode and episode.value
+            else 1.0
+        )
+        return float(spread * min(scale, 1.0))
+
+    def _trial_spread(self, quantity: str) -> float:
+        """The same, once a control variate has been taken off."""
+        own = self.quantities[quantity]
+        for _, mean in own.trials.values():
+            if len(mean.residuals) > 2 and (spread := float(mean.residuals.std(ddof=1))) > 0:
+                return spread
+        if not (self.has_control and self.distribution):
+            return self._spread(quantity)
+        # What both policies meet alike cancels in the gain, much as the control variate cancels it.
+        paired = own.minus(self.behavior[quantity]).influence
+        return min(
+            self._spread(quantity), float(np.linalg.norm(paired)) * self.distribution.episodes**0.5
+        ) or self._spread(quantity)
+
+    def standing(self, rivals: Sequence[Any], quantity: str) -> tuple[Array, Array]:
+        """For each of `rivals`: its chance of being best, and how much its next trial would tell.
+
+        The errors are taken to be normal, with the variances that their differences' intervals show.
+        """
+        found = [each.quantities[quantity] for each in rivals]
+        values = np.array([each.value for each in found])
+        own = np.array([each.half_width() for each in found])
+        is_known = np.isfinite(own)
+        if not is_known.all():  # An unknown one is given the leader's value, and a wide spread.
+            centre = values[is_known].max(initial=-np.inf) if is_known.any() else 0.0
+            reach = 2 * max([*own[is_known], *(centre - values[is_known]), 0.0]) or 1.0
+            values, own = np.where(is_known, values, centre), np.where(is_known, own, reach)
+        widths = np.hypot(own[:, None], own) * (1 - np.eye(len(own)))
+        for i, j in itertools.combinations(np.flatnonzero(is_known), 2):
+            widths[i, j] = widths[j, i] = min(
+                found[i].minus(found[j]).half_width(), own[i] + own[j]
+            )
+        variances, centring = (
+            (widths / normal_quantile(USUAL.level)) ** 2,
+            np.eye(len(own)) - 1 / len(own),
+        )
+        scales, axes = np.linalg.eigh(-centring @ variances @ centring / 2)
+        normals = np.random.default_rng(0).standard_normal((_DRAWS, len(own)))
+        draws = values + normals * np.sqrt(np.maximum(scales, 0)) @ axes.T
+        wins = draws >= draws.max(axis=1, keepdims=True) - ROUNDING * np.abs(values).max()
+        chances = np.mean(wins / wins.sum(axis=1, keepdims=True), axis=0)
+        # A trial reduces the error that is the target's own, and less with each that it has had.
+        shared = np.array(
+            [
+                each.sampling_half_width() * rival.has_control
+                for each, rival in zip(found, rivals, strict=True)
+            ]
+        )
+        reducible = np.sqrt(
+            np.maximum(own**2 - np.where(is_known, shared, 0) ** 2, (0.01 * own) ** 2)
+        )
+        had = np.array([len(each.trial_returns) for each in rivals])
+        worth = np.sqrt(np.minimum(chances, 1 - chances) + 0.01) * reducible / np.sqrt(1 + had)
+        return chances, np.where(is_known, worth, (worth.max() + 1) * (1 + 1 / (1 + had)))

@@ -1,0 +1,195 @@
+"""Checking that some episodes are whole, fit a log, and were played by the target."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from coptd_gym._core.checks import Array
+from coptd_gym._core.frames import Frames
+from coptd_gym._core.observations import Columns, Labels, Space, flat_bounds
+from coptd_gym.envs.inspection import declared_limit
+from coptd_gym.logs.episodes.settling import repaired
+from coptd_gym.logs.kept import spaces_of
+from coptd_gym.logs.outcomes import SUCCESS
+from coptd_gym.logs.prepared import PreparedLog
+from coptd_gym.logs.readers.minari import from_minari
+from coptd_gym.logs.readers.reading import read_log
+from coptd_gym.logs.runs import Runs, stream_order
+from coptd_gym.logs.targets import Behavior, actor_of
+from coptd_gym.logs.transitions import Transitions, with_frames
+from coptd_gym.policies.actors import Actor
+
+_ROUNDING = 1e-2  # A logged action or probability may be off by this share of its spread or size.
+_FURTHEST = 7.0  # A normal policy never acts this many standard deviations from its mean.
+
+
+def as_trials(name: str, source: Any, outcomes: Iterable[str]) -> Transitions:
+    """A log, a Minari dataset, or anything that `read_log` opens."""
+    if isinstance(source, Transitions):
+        return source
+    if type(source).__module__.startswith("minari."):
+        return from_minari(source)
+    try:
+        return read_log(source, outcomes=[each for each in outcomes if each != SUCCESS])
+    except ValueError as error:
+        raise ValueError(f"The episodes of {name} cannot be read. {error}") from None
+
+
+def checked_trials(name: str, trials: Transitions, policy: Any, data: PreparedLog) -> PreparedLog:
+    """The whole episodes among `trials`, in the terms of the log `data`.
+
+    Raises:
+        ValueError: If there are none, they do not fit the log, or the target cannot have played them.
+    """
+    try:
+        log = _whole_episodes(with_frames(repaired(_in_terms_of(trials, data))), data)
+        actor = actor_of("target", policy, log, data.action_space)
+        prepared = PreparedLog(log, data.action_space, data.history, [actor] if actor else [])
+        if actor is not None:
+            _check_actions(prepared, policy, actor)
+    except ValueError as error:
+        raise ValueError(f"The trials of {name!r} cannot be used. {error}") from None
+    prepared.horizon = data.horizon
+    return prepared
+
+
+def check_fits(env: Any, log: Transitions) -> None:
+    """Refuse an environment whose episodes could not be trials for this log, before any is run."""
+    pairs = zip(("observation", "action"), spaces_of(env), (log.obs, log.action), strict=True)
+    for role, own, column in pairs:
+        wanted = getattr(log, f"{role}_space")
+        is_declared = wanted is not None and not isinstance(wanted, Labels | Columns)
+        if len(flat_bounds(own)[0]) != column[0].size or (
+            is_declared and not _is_same_space(own, wanted)
+        ):
+            raise ValueError(
+                f"The environment's {role} space, {own}, differs from the log's, "
+                f"{wanted or column.shape[1:]}. Give the environment that made the log."
+            )
+    if (limit := declared_limit(env)) and log.time_limit and limit != log.time_limit:
+        raise ValueError(
+            f"The environment's time limit is {limit:,} steps, and the log's is {log.time_limit:,}. "
+            "Give both the same."
+        )
+
+
+def _in_terms_of(trials: Transitions, data: PreparedLog) -> Transitions:
+    log = data.log
+    changes: dict[str, Any] = {
+        "observation_space": log.observation_space,
+        "action_space": data.action_space,
+    }
+    for role, columns in (("observation", ("obs", "next_obs")), ("action", ("action",))):
+        own, wanted = (getattr(each, f"{role}_space") for each in (trials, log))
+        shapes = [getattr(each, columns[0]).shape[1:] for each in (trials, log)]
+        is_named = isinstance(own, Labels | Columns) or isinstance(wanted, Labels | Columns)
+        is_declared = not is_named and own is not None and wanted is not None
+        if math.prod(shapes[0]) != math.prod(shapes[1]) or (
+            is_declared and not _is_same_space(own, wanted)
+        ):
+            raise ValueError(
+                f"Their {role} space, {own or shapes[0]}, differs from the log's, {wanted or shapes[1]}. "
+                "Run them in the environment that made the log."
+            )
+        for column in columns:
+            values = getattr(trials, column)
+            if not isinstance(values, Frames):
+                changes[column] = _relabelled(values, own, wanted).reshape(-1, *shapes[1])
+    for outcome in log.outcomes.keys() - trials.outcomes.keys() - {SUCCESS}:
+        raise ValueError(f"They lack the log's outcome {outcome!r}. Collect or read them with it.")
+    changes["outcomes"] = {
+        name: trials.outcomes.get(name, np.zeros(len(trials))) for name in log.outcomes
+    }
+    return dataclasses.replace(trials, **changes, time_limit=trials.time_limit or log.time_limit)
+
+
+def _is_same_space(one: Space, other: Space) -> bool:
+    """A space that was rebuilt from a file's values has no bounds, and fits any."""
+    (low, high, _), (least, most, _) = flat_bounds(one), flat_bounds(other)
+    is_bounded = np.isfinite([low, high, least, most]).all(axis=0)
+    return np.allclose(np.array([low, high])[:, is_bounded], np.array([least, most])[:, is_bounded])
+
+
+def _relabelled(values: Array, own: Space | None, wanted: Space | None) -> Array:
+    """Each table numbers its own names, so the trials' numbers are changed to the log's."""
+    rows, entry = values.reshape(len(values), -1).copy(), 0
+    parts = [each.spaces if isinstance(each, Columns) else [each] for each in (own, wanted)]
+    for part, other in zip(*parts, strict=False):
+        if isinstance(part, Labels) and isinstance(other, Labels):
+            for label in set(part.labels) - set(other.labels):
+                raise ValueError(
+                    f"They hold the name {label!r}, which the log does not. Check its spelling."
+                )
+            rows[:, entry] = np.array([other.numbers[each] for each in part.labels])[
+                rows[:, entry].astype(int)
+            ]
+        entry += math.prod(getattr(part, "shape", None) or ())
+    return rows
+
+
+def _whole_episodes(log: Transitions, data: PreparedLog) -> Transitions:
+    log = log if (order := stream_order(log.stream)) is None else log[order]
+    runs, limit = Runs(log), data.log.time_limit
+    if limit and runs.lengths.max() > limit:
+        raise ValueError(
+            f"They last up to {runs.lengths.max():,} steps, and the log's time limit is {limit:,}. "
+            "Run them with the same limit."
+        )
+    needed = data.time_limit or log.time_limit or math.inf
+    is_whole = runs.from_reset & (log.terminated[runs.lasts] | (runs.lengths >= needed))
+    if not is_whole.any():
+        cut = f" or to the time limit of {needed:,} steps" if needed < math.inf else ""
+        raise ValueError(
+            f"They hold no whole episode, from a reset to a termination{cut}. Collect them with "
+            "collect(env, target, episodes=10)."
+        )
+    terminated = log.terminated.copy()
+    if limit and not data.log.terminated[data.time == limit - 1].any():  # The log calls this a cut.
+        terminated[runs.lasts[runs.lengths == limit]] &= not data.log.truncated.any()
+    is_last = np.isin(np.arange(len(log)), runs.lasts)
+    log = dataclasses.replace(
+        log, terminated=terminated, truncated=is_last & ~terminated, first=runs.start, stream=0
+    )
+    return log[np.repeat(is_whole, runs.lengths)]
+
+
+def check_played_by(episode: Transitions, policy: Any) -> None:
+    """Refuse an episode from an environment if this policy, as it is now, cannot have played it."""
+    assert episode.action_space is not None
+    actor = Actor("target", policy, episode.observation_space, episode.action_space)
+    _check_actions(PreparedLog(episode, episode.action_space, 0, [actor]), policy, actor)
+
+
+def _check_actions(trials: PreparedLog, policy: Any, actor: Actor) -> None:
+    log, own = trials.log, Behavior(trials, policy, actor)
+    if own.listed is not None:
+        is_impossible = own.listed.taken == 0
+        if log.behavior_prob is not None:
+            is_impossible |= ~np.isclose(
+                own.listed.taken, log.behavior_prob, 5 * _ROUNDING, _ROUNDING
+            )
+    else:
+        seen, rng = trials.observed(slice(trials.steps)), np.random.default_rng(0)
+        draws = np.array([actor.sample(seen, rng) for _ in range(20)], float)
+        action = np.clip(log.action.reshape(len(log), -1), *flat_bounds(trials.action_space)[:2])
+        noise = np.maximum(draws.std(axis=0), draws.std(axis=0).mean(axis=0))
+        reach = (
+            2 * _FURTHEST * noise + _ROUNDING * action.std(axis=0) + 1e-5 * np.abs(action) + 1e-6
+        )
+        is_impossible = (np.abs(action - draws.mean(axis=0)) > reach).any(axis=1)
+        # No single action rules a noisy policy out, but many that are all too far do.
+        if (
+            noise.all()
+            and np.mean(((action - draws.mean(axis=0)) / noise) ** 2)
+            > 2 + _FURTHEST / len(log) ** 0.5
+        ):
+            is_impossible[:] = True
+    if is_impossible.any():
+        step = int(np.argmax(is_impossible))
+        raise ValueError(
+            f"The target could not have taken their action {log[step].action} at step {step}, or not "
+            "with its logged probability. A trial is an episode in which the target itself acts."
+        )
