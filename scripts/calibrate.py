@@ -3,11 +3,11 @@
     python scripts/calibrate.py [--seeds 8] [--cache FOLDER] [--write]
 
 It runs both methods on logs of 1,000 to 100,000 steps from the families of calibration_tasks.py. It
-records the error of each return and each gain beside the calibration features of its log. A quantile
-regression maps the features to a bias, and one factor, found on families that the regression did not
-see, makes 95% of the intervals cover. The check repeats all of that without each family in turn. With
---write it replaces coptd_gym/evaluation/calibration.json and the plot in the manual. It takes about
-half an hour on two cores.
+records the error of each return and each gain beside the calibration features of its log. A
+quantile regression maps the features to a bias, and one factor, found on families that the
+regression did not see, makes 95% of the intervals cover. The check repeats all of that without each
+family in turn. With --write it replaces coptd_gym/evaluation/calibration.json and the plot in the
+manual. It takes about half an hour on two cores.
 """
 
 import argparse

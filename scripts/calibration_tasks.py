@@ -226,7 +226,7 @@ def tank(rng: Rng) -> Task:
 
 
 def tracking(rng: Rng) -> Task:
-    """A valve that saturates follows a set point which jumps, in a plant whose gain is per episode."""
+    """A valve that saturates follows a set point that jumps. Each episode has its own gain."""
     lag, zones, leads = rng.uniform(0.7, 0.9), rng.uniform(0.05, 0.5, 3), rng.uniform(0, 1.5, 3)
 
     def step(s: Any, a: Any, rng: Rng) -> tuple[Any, Any, Any]:

@@ -1,7 +1,9 @@
 """Libraries whose threads do not survive a fork would hang in a forked process."""
 
+import contextlib
 import os
 import sys
+from pathlib import Path
 
 _running_at_fork: set[str] = set()
 _used: set[str] = set()
@@ -17,6 +19,14 @@ def check_not_forked(library: str) -> None:
     _used.add(library)
 
 
+def _note_threads() -> None:
+    """The user's own code may have started the threads of Polars, which Linux shows by name."""
+    if "polars" in sys.modules and "polars" not in _used:
+        with contextlib.suppress(OSError):
+            names = (each.read_text() for each in Path("/proc/self/task").glob("*/comm"))
+            _used.update({"polars"} if any(each.startswith("polars") for each in names) else ())
+
+
 def _note_fork() -> None:
     _running_at_fork.update(_used)
     # The user's own code may have started them. JAX has no public way to tell.
@@ -25,4 +35,4 @@ def _note_fork() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+    os.register_at_fork(before=_note_threads, after_in_child=_note_fork)

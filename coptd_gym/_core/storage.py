@@ -88,7 +88,7 @@ def read_arrays(
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)
-        except (zipfile.BadZipFile, OSError) as error:
+        except Exception as error:  # Damage shows as nearly any kind of error.
             raise ValueError(unusable) from error
         check_unpacked_size(path, sum(member.file_size for member in archive.infolist()), copies)
         try:
@@ -99,14 +99,7 @@ def read_arrays(
             ]:
                 raise ValueError(f"{pickled[0]} holds pickled objects, which are never loaded.")
             return {name: each for name, each in found.items() if each is not None}
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
+        except Exception as error:
             raise ValueError(f"{unusable} ({error})") from error
 
 

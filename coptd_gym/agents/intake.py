@@ -44,7 +44,7 @@ class Intake:
         self,
         state: CheckpointState,
         prepare: Callable[[Inputs], dict[str, Feed]],
-        run: Callable[[dict[str, Array], dict[str, Feed], list[int], Array], None],
+        run: Callable[..., None],
         needs_prob: bool,
     ) -> None:
         self.state, self._prepare, self._run, self.needs_prob = state, prepare, run, needs_prob
@@ -113,10 +113,14 @@ class Intake:
     def flush(self) -> None:
         """Run the steps that are held."""
         if self.held and self.state.shape is not None:
-            columns = unpack(self.held, self.state.shape)
-            self.held = bytearray()
-            feeds = self._prepare(Inputs(columns, None, known=self.own_features.release()))
-            self._run(columns, feeds, *stream_slots(columns["stream"]))
+            columns = unpack(self.held.copy(), self.state.shape)
+            feeds = self._prepare(Inputs(columns, None, known=self.own_features.known()))
+            self._run(columns, feeds, *stream_slots(columns["stream"]), self._release)
+
+    def _release(self) -> None:
+        """The held steps are let go only as the agent begins to learn from them."""
+        self.held = bytearray()
+        self.own_features.release()
 
     def _adopt_shape(self, shape: tuple[int, ...], space: Space | None) -> None:
         if self.state.shape is None:
@@ -221,9 +225,11 @@ class OwnFeatures:
             self._bytes += sum(each.nbytes for each in vectors) // _CHEAPER
         return self._bytes
 
-    def release(self) -> Known:
-        held, self._held, self._bytes = self._held, [], 0
-        columns = zip(self._wanted, zip(*held, strict=True), strict=False)
+    def release(self) -> None:
+        self._held, self._bytes = [], 0
+
+    def known(self) -> Known:
+        columns = zip(self._wanted, zip(*self._held, strict=True), strict=False)
         return {
             (id(features), is_next): from_dense(np.array(vectors))
             for (features, is_next), vectors in columns

@@ -12,6 +12,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import structure_of
 from coptd_gym._core.compiled import helper, kernel
 from coptd_gym._core.errors import DivergenceError, DivergenceWarning
+from coptd_gym._core.interrupts import deferring_interrupt
 from coptd_gym._core.observations import Observation, Observations, one_or_many
 from coptd_gym._core.storage import PathLike
 from coptd_gym.agents._sparse.ratio_weights import new_past
@@ -212,29 +213,41 @@ class LinearAgent:
     # What the rules build on.
 
     def _run(
-        self, columns: dict[str, Array], feeds: dict[str, Feed], streams: list[int], slots: Array
+        self,
+        columns: dict[str, Array],
+        feeds: dict[str, Feed],
+        streams: list[int],
+        slots: Array,
+        begin: Callable[[], None] | None = None,
     ) -> None:
+        """`begin` is called just before the first change. After it, Ctrl-C waits for the end."""
         saved = self.checkpoint_state
         if (own_slots := saved.slots_for(streams)) != list(range(len(streams))):
             slots = np.array(own_slots)[slots]
-        if hasattr(self, "ratio"):
-            saved.recent.keep(columns)
-        before, saved.steps = saved.steps, saved.steps + len(slots)
         size = max(
             1, _BLOCK_ENTRIES // max(each.max_active or 1 for each in self.step_intake.features)
         )
-        for start in range(0, len(slots), size):
-            if saved.diverged_at is not None:
-                return
-            part = slice(start, start + size)
-            sliced = {name: column[part] for name, column in columns.items()}
-            inputs = {name: feed(part) for name, feed in feeds.items()}
-            phis = inputs.pop("phi"), inputs.pop("next_phi")
-            block = make_block(sliced, slots[part], self._state["stream_ended"], *phis)
-            saved.recent.count_starts(block, self._features.n_features)
-            if (failed := self._learn(block, **inputs)) >= 0:
-                saved.diverged_at = before + start + failed + 1
-                warnings.warn(self._divergence_message(), DivergenceWarning, stacklevel=4)
+        parts = [slice(start, start + size) for start in range(0, len(slots), size)]
+        inputs = {name: feed(parts[0]) for name, feed in feeds.items()}
+        with deferring_interrupt():
+            if begin:
+                begin()
+            if hasattr(self, "ratio"):
+                saved.recent.keep(columns)
+            before, saved.steps = saved.steps, saved.steps + len(slots)
+            for part in parts:
+                if saved.diverged_at is not None:
+                    return
+                inputs = (
+                    {name: feed(part) for name, feed in feeds.items()} if part.start else inputs
+                )
+                sliced = {name: column[part] for name, column in columns.items()}
+                phis = inputs.pop("phi"), inputs.pop("next_phi")
+                block = make_block(sliced, slots[part], self._state["stream_ended"], *phis)
+                saved.recent.count_starts(block, self._features.n_features)
+                if (failed := self._learn(block, **inputs)) >= 0:
+                    saved.diverged_at = before + part.start + failed + 1
+                    warnings.warn(self._divergence_message(), DivergenceWarning, stacklevel=4)
 
     def _adopt(self, name: str, features: Any) -> Features:
         """Take on features as the setting of this name."""

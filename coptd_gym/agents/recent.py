@@ -17,7 +17,6 @@ from coptd_gym._core.observations import (
     space_to_json,
 )
 from coptd_gym.agents.steps import Block
-from coptd_gym.evaluation.combining import covering
 from coptd_gym.evaluation.methods.interface import Finding, Options
 from coptd_gym.evaluation.pipeline import LEAST_STEPS, Evaluation
 from coptd_gym.evaluation.reporting import unknown_report
@@ -156,7 +155,7 @@ def linear_estimate(self: Any, *, level: float = 0.95) -> Report:
     (result,) = found.warned(_CHANGED if recent.has_old_targets else None).results
     own = {} if self.diverged else _own_figures(self, found.data)
     by_agent = {
-        name: covering(each._replace(value=own[name], bias=0.0), each)
+        name: each._replace(value=own[name], bias=0.0).covering(each)
         if math.isfinite(own.get(name, math.nan))
         else each._replace(value=math.nan, bias=math.inf)
         for name, each in result.quantities.items()

@@ -11,6 +11,7 @@ import typer
 from coptd_gym._core.errors import DivergenceError
 from coptd_gym._core.version import __version__
 from coptd_gym.cli.check import check
+from coptd_gym.cli.choose import choose
 from coptd_gym.cli.evaluate import evaluate
 from coptd_gym.cli.listing import list_all
 from coptd_gym.cli.render import render
@@ -29,6 +30,7 @@ _app = typer.Typer(
 )
 _app.command("run")(run)
 _app.command("evaluate")(evaluate)
+_app.command("choose")(choose)
 _app.command("check")(check)
 _app.command("sweep")(sweep)
 _app.command("render")(render)

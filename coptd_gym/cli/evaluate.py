@@ -8,11 +8,11 @@ from typer import Argument, Option
 from coptd_gym import evaluation
 from coptd_gym._core.observations import Labels, space_like
 from coptd_gym.cli import options
-from coptd_gym.cli.options import log_named, show, working
+from coptd_gym.cli.options import log_named, working
 from coptd_gym.experiments.problems.problem import Problem
 from coptd_gym.experiments.problems.specs import FeatureBuilder, UnreadablePolicyError
 from coptd_gym.experiments.problems.user_code import resolve
-from coptd_gym.logs.readers.reading import Spelling
+from coptd_gym.logs.readers.reading import Spelling, is_saved_log
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.kinds.continuous import Deterministic
 
@@ -50,7 +50,14 @@ def evaluate(
     seed: options.Seed = None,
     env_options: options.EnvOptions = None,
     plot: options.Plot = None,
-    html: Annotated[Path | None, Option(help="Save the report as one web page.")] = None,
+    html: options.Html = None,
+    trials: Annotated[
+        list[str] | None,
+        Option(help="A file of the target's own episodes, as FILE or TARGET=FILE; may repeat."),
+    ] = None,
+    outcomes: options.Outcomes = None,
+    reward_weights: options.RewardWeights = None,
+    exogenous: options.Exogenous = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Say how good the target is, with an interval."""
@@ -80,7 +87,25 @@ def evaluate(
             "horizon": horizon,
             "encoder": encoder and resolve(encoder, Path.cwd()),
         }
-        if found := log_named(source, columns, time_limit, Spelling(sheet, decimal, date_format)):
+        spelling, weights = Spelling(sheet, decimal, date_format), options.weights(reward_weights)
+
+        def read(path: str) -> Transitions:
+            is_saved = path.lower().endswith(".npz") and is_saved_log(path)
+            if not (
+                found := log_named(
+                    path, None if is_saved else columns, time_limit, spelling, outcomes, weights
+                )
+            ):
+                raise ValueError(f"--trials names {path}, which is no table or log of steps.")
+            return found[0]
+
+        shared |= {"exogenous": options.entries(exogenous), "outcomes": outcomes}
+        if trials:
+            shared["trials"] = {
+                name: Transitions.concatenate(map(read, paths))
+                for name, paths in _by_target(trials, list(problems)).items()
+            }
+        if found := log_named(source, columns, time_limit, spelling, outcomes, weights):
             log = found[0]
             targets = {name: _policy_on(log, each, "target") for name, each in problems.items()}
             known = None if behavior is None else _policy_on(log, problem, "behavior")
@@ -97,14 +122,25 @@ def evaluate(
                     problem.policy("behavior"),
                     steps=problem.steps,
                     features=built,
+                    reward_weights=weights,
                     **shared,
                 )
     result = results if len(results) > 1 else results[results.ranking[0]]
-    show(result.to_dict(), result.as_table(), as_json)  # first, so that no file can lose it
-    if html is not None:
-        result.to_html(html)
-    if plot is not None:
-        result.plot(plot)
+    options.show_result(result, as_json, html, plot)
+
+
+def _by_target(given: list[str], targets: list[str]) -> dict[str, list[str]]:
+    """A target's name may hold an equals sign itself, so the longest one that fits is taken."""
+    found: dict[str, list[str]] = {}
+    for text in given:
+        name = max((each for each in targets if text.startswith(f"{each}=")), key=len, default=None)
+        if name is None and (len(targets) > 1 or ("=" in text and not Path(text).exists())):
+            raise ValueError(
+                f"--trials {text} names none of the targets, which are {', '.join(targets)}. Write "
+                "TARGET=FILE, with TARGET as it was given to --target."
+            )
+        found.setdefault(name or targets[0], []).append(text.removeprefix(f"{name}="))
+    return found
 
 
 def _policy_on(log: Transitions, problem: Problem, role: str) -> Any:

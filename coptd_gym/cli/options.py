@@ -24,6 +24,7 @@ from coptd_gym.logs.readers.minari import from_minari, is_local_dataset
 from coptd_gym.logs.readers.names import ROLES, format_of
 from coptd_gym.logs.readers.reading import Spelling, read_with_roles
 from coptd_gym.logs.transitions import Transitions
+from coptd_gym.reports.shown import Shown
 
 _POLICY = (
     "uniform, 0.49,0.51, a .npy table, an SB3 .zip or .zip:greedy, file.py:name or "
@@ -73,6 +74,21 @@ Agents = Annotated[
         help="Names from `coptd list`, agent files, module:attribute or none; may repeat.",
     ),
 ]
+Outcomes = Annotated[
+    list[str] | None,
+    Option(
+        "--outcome",
+        help="A key of the info, or a column, to evaluate beside the reward; may repeat.",
+    ),
+]
+RewardWeights = Annotated[
+    str | None, Option(help="For a vector reward: the entry that counts, or weights such as 1,0.5.")
+]
+Exogenous = Annotated[
+    str | None,
+    Option(help="Entries that no action changes, by index or name, or none. [default: detected]"),
+]
+Html = Annotated[Path | None, Option(help="Save the report as one web page.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 Plot = Annotated[Path | None, Option(help="Save a picture to this file.")]
 
@@ -102,6 +118,40 @@ def _key_and_value(text: str) -> tuple[str, Any]:
         return key, tomllib.loads(f"value = {literal}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
+
+
+def entries(text: str | None) -> list[int | str] | None:
+    """The value of --exogenous."""
+    if text is None:
+        return None
+    names = [] if text.strip().lower() == "none" else [each.strip() for each in text.split(",")]
+    return [int(each) if each.removeprefix("-").isdecimal() else each for each in names]
+
+
+def weights(text: str | None) -> int | list[float] | None:
+    """The value of --reward-weights."""
+    try:
+        return (
+            None
+            if text is None
+            else int(text)
+            if text.strip().isdecimal()
+            else list(map(float, text.split(",")))
+        )
+    except ValueError:
+        raise BadParameter(
+            f"--reward-weights takes an index or numbers such as 1,0.5; got {text!r}."
+        ) from None
+
+
+def show_result(result: Shown, as_json: bool, html: Path | None, plot: Path | None) -> None:
+    show(
+        result.to_dict(), result.as_table(), as_json
+    )  # This is first, so that no file can lose it.
+    if html is not None:
+        result.to_html(html)
+    if plot is not None:
+        result.plot(plot)
 
 
 def agent_spec(name: str) -> AgentSpec:
@@ -153,12 +203,23 @@ def show(content: dict[str, Any], tables: Table | list[Table], as_json: bool) ->
 
 
 def log_named(
-    source: str, columns: list[str] | None, time_limit: int | None, spelling: Spelling
+    source: str,
+    columns: list[str] | None,
+    time_limit: int | None,
+    spelling: Spelling,
+    outcomes: list[str] | None = None,
+    weights: Any = None,
 ) -> tuple[Transitions, dict[str, Any]] | None:
     """The log and its columns by role, or None if `source` names none."""
     suffix = Path(source).suffix.lower()
     if format_of(Path(source)) or (Path(source).is_file() and suffix != ".toml"):
-        return read_with_roles(source, _roles(columns or []), time_limit, spelling=spelling)
+        return read_with_roles(
+            source,
+            _roles(columns or []) | {"outcomes": outcomes or None},
+            time_limit,
+            spelling=spelling,
+            reward_weights=weights,
+        )
     if columns:
         raise ValueError(f"--column is for a table, and {source} is none. Drop it.")
     has_prefix = source.lower().startswith("minari:")

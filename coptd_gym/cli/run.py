@@ -29,6 +29,9 @@ def run(
     monte_carlo: Annotated[
         bool, Option("--monte-carlo", help="Also run the target, as a reference.")
     ] = False,
+    no_report: Annotated[
+        bool, Option("--no-report", help="Show only the agents, and make no live estimate.")
+    ] = False,
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -46,6 +49,10 @@ def run(
             steps=steps,
         )
         built = options.agents_for(problem, agents or _DEFAULT_AGENTS)
+        if no_report and not built:
+            raise ValueError(
+                "With --no-report and --agent none there is nothing to show. Drop one."
+            )
         result = run_online(
             problem,
             built,
@@ -53,7 +60,7 @@ def run(
             monte_carlo,
             plot is not None,
             progress,
-            _announce,
+            None if no_report else _announce,
         )
     report = result.report
     content = result.to_dict() | {"report": report and report.to_dict()}

@@ -67,7 +67,9 @@ def declared_limit(env: Env | gym.vector.VectorEnv) -> int | None:
     ]
     base = env.unwrapped
     if isinstance(base, gym.vector.AsyncVectorEnv):
-        return getattr(base.get_attr("spec")[0], "max_episode_steps", None)
+        # Asking for its spec would kill a process whose wrappers cannot be pickled.
+        has_limit = not base.closed and all(base.call("has_wrapper_attr", "_max_episode_steps"))
+        return base.get_attr("_max_episode_steps")[0] if has_limit else None
     native = (
         getattr(base, "max_episode_steps", None) if isinstance(base, gym.vector.VectorEnv) else None
     )
@@ -89,11 +91,14 @@ def drift_warnings(env: Env | gym.vector.VectorEnv) -> list[str]:
     ):
         is_updating = base.get_attr("update_running_mean")[0]
         names += re.findall(r"Normalize\w+", base.call("__str__")[0]) * is_updating
-    return [
+    return list(map(drift_warning, names))
+
+
+def drift_warning(name: str) -> str:
+    return (
         f"{name} keeps changing its statistics, so steps from different times are not of one task, "
         "and its numbers are not the task's own. Set its update_running_mean to False."
-        for name in names
-    ]
+    )
 
 
 def resets_itself(env: Env) -> bool:

@@ -88,7 +88,8 @@ class TargetAnalysis:
             return 0
         if not spread > 0:
             return math.inf
-        # Trials say nothing of the behavior, and with a control variate nothing of the log's starts.
+        # Trials say nothing of the behavior, and with a control variate nothing of the log's
+        # starts.
         floor = 0.0 if half_width else self.behavior[quantity].sampling_half_width()
         floor = min(found.sampling_half_width(), now) if self.has_control else floor
         counts, had = np.unique(np.geomspace(1, _MOST_TRIALS, 200).round()), len(self.trial_returns)
@@ -148,11 +149,13 @@ class TargetAnalysis:
     def standing(self, rivals: Sequence[Any], quantity: str) -> tuple[Array, Array]:
         """For each of `rivals`: its chance of being best, and how much its next trial would tell.
 
-        The errors are taken to be normal, with the variances that their differences' intervals show.
+        The errors are taken to be normal, with the variances that their differences' intervals
+        show.
         """
         found = [each.quantities[quantity] for each in rivals]
         values = np.array([each.value for each in found])
         own = np.array([each.half_width() for each in found])
+        strict = np.array([np.ptp(each.estimate(self.confidence)[1:]) / 2 for each in found])
         is_known = np.isfinite(own)
         if not is_known.all():  # An unknown one is given the leader's value, and a wide spread.
             centre = values[is_known].max(initial=-np.inf) if is_known.any() else 0.0
@@ -182,6 +185,9 @@ class TargetAnalysis:
         reducible = np.sqrt(
             np.maximum(own**2 - np.where(is_known, shared, 0) ** 2, (0.01 * own) ** 2)
         )
+        reducible *= np.where(
+            is_known, strict / (own + 1e-300), 1
+        )  # Repeated looks cost few trials most.
         had = np.array([len(each.trial_returns) for each in rivals])
         worth = np.sqrt(np.minimum(chances, 1 - chances) + 0.01) * reducible / np.sqrt(1 + had)
         return chances, np.where(is_known, worth, (worth.max() + 1) * (1 + 1 / (1 + had)))

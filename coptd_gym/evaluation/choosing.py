@@ -201,7 +201,10 @@ class _Search:
         cause = (
             "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__}: {error}"
         )
-        message = f"choose stopped early, after {self.spent} episodes, which are kept in its trials. The cause was {cause}"
+        message = (
+            f"choose stopped early, after {self.spent} episodes, which are kept in its "
+            f"trials. The cause was {cause}"
+        )
         try:
             results = self.look(may_fit=False)
         except (Exception, KeyboardInterrupt) as second:

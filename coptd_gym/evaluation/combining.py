@@ -9,7 +9,6 @@ from coptd_gym.evaluation.intervals import Measurement, calibration, weighted_su
 from coptd_gym.evaluation.methods.interface import Finding, Result
 from coptd_gym.reports.estimates import QUANTITIES, Confidence, readable
 
-_ONE_TAIL = 0.83  # At 95%, an interval adds at least this share of its noise to its bias.
 # Trials contradict the log at these levels, for the return and for an outcome. Together they keep
 # false alarms near one report in twenty.
 _SURE, _SURER = 0.96, 0.995
@@ -59,33 +58,26 @@ def pooled(parts: dict[str, Measurement], credits: list[float]) -> tuple[Measure
     return mean._replace(bias=bias, offsets={**mean.offsets, **disagreement}), weights
 
 
-def widened_to_cover(own: Result, other: Result) -> Result:
-    """A result whose intervals hold those of another."""
-    quantities = {
-        name: covering(each, other.quantities[name]) for name, each in own.quantities.items()
-    }
-    findings = [*own.findings, *(each for each in other.findings if each.unknown)]
-    return own.changed(quantities=quantities, findings=list(dict.fromkeys(findings)))
-
-
-def covering(own: Measurement, other: Measurement) -> Measurement:
-    """A measurement whose interval holds that of another."""
-    (_, low, high), noise = other.estimate(), own.sampling_half_width()
-    reach = max(high - own.value, own.value - low, abs(own.value - other.value) + noise)
-    return own._replace(bias=max(own.bias, reach - _ONE_TAIL * noise) if reach < np.inf else np.inf)
-
-
 def with_trials(
     result: Result,
     trials: dict[str, Measurement],
     behavior: dict[str, Measurement],
     confidence: Confidence,
+    spread: float,
 ) -> Result:
     """A result from the log, pooled with the trials' quantities, unless they contradict it.
 
-    `behavior` is what the trials' gains are over.
+    `behavior` is what the trials' gains are over. One or two trials show too little of their own
+    spread, so they borrow `spread`, which the log suggests for the episode return.
     """
     main = "episode_return" if "episode_return" in result.quantities else "average_reward"
+    own_parts = result.parts | {"trials": {name: trials[name] for name in result.quantities}}
+    ((key, (_, mean)),) = trials["episode_return"].trials.items()
+    if len(mean.residuals) < 3 and spread > 0:
+        borrowed = trials["episode_return"]._replace(
+            trials={key: (1.0, mean._replace(prior=spread))}
+        )
+        trials = trials | {"episode_return": borrowed}
     conflicts = [
         name
         for name, each in result.quantities.items()
@@ -104,14 +96,16 @@ def with_trials(
             weighted_sum(each, [1 - share, share]) for each in pairs
         )
     method = f"{result.method}+trials" if shares[main] < 1 else "trials"
-    parts = result.parts | {"trials": {name: trials[name] for name in quantities}}
-    pooled = result.changed(quantities=quantities, behavior=baseline, method=method, parts=parts)
+    pooled = result.changed(
+        quantities=quantities, behavior=baseline, method=method, parts=own_parts
+    )
     for name in conflicts[:1]:
         message = (
-            f"The trials contradict the log: they put the {readable(name) if name == main else name} at "
-            f"{trials[name].estimate()}, and the log at {result.quantities[name].estimate()}. So the "
-            "trials decide. Either the model is wrong, or the environment has changed since the log "
-            "was made. If it has, the gain is over the behavior as it did then, so log it afresh."
+            "The trials contradict the log: they put the "
+            f"{readable(name) if name == main else name} at {trials[name].estimate()}, and the log "
+            f"at {result.quantities[name].estimate()}. So the trials decide. Either the model is "
+            "wrong, or the environment has changed since the log was made. If it has, the gain is "
+            "over the behavior as it did then, so log it afresh."
         )
         pooled = pooled.warned(Finding("contradicted", message))
     return pooled

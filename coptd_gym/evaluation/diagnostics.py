@@ -10,11 +10,16 @@ from coptd_gym.logs.prepared import OUTCOME, PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.reports.estimates import QUANTITIES
 
+_RARE, _TOO_RARE = 20, 5  # With fewer paid steps, a normal interval is poor, and then useless.
+_FEW_STEPS, _TOO_FEW_STEPS = 200, 10  # The same holds for these effective sample sizes.
+_FEW_EPISODES, _TOO_FEW_EPISODES = 20, 3  # The same holds for the starts of episodes.
+_LONGER = 100  # No log speaks for episodes this many times as long as its own.
 
-def diagnosed(data: PreparedLog, target: TargetActions, result: Result) -> Result:
+
+def diagnosed(data: PreparedLog, target: TargetActions, result: Result, gamma: float) -> Result:
     """The result with the warnings that hold whatever the method, and intervals to match."""
     tests = (_wrong_probabilities, _no_signal, _rare_rewards, _few_steps, _few_episodes, _endless)
-    found = [test(data, target, result) for test in tests]
+    found = [*(test(data, target, result) for test in tests), _endless_sum(data, result, gamma)]
     return _allowing_for_rare_outcomes(data, result).warned(*found)
 
 
@@ -29,7 +34,7 @@ def _allowing_for_rare_outcomes(data: PreparedLog, result: Result) -> Result:
         )
         if is_success := name == OUTCOME + SUCCESS:  # Failures can be rare too.
             events = min(events, count - events)
-        if events < min(20, data.steps / 10):
+        if events < min(_RARE, data.steps / 10):
             size = 1.0 if is_success else np.abs(signal).max() or np.inf
             rarer = min(total.value, 1 - total.value) if is_success else total.value
             bias = total.bias + max(3 * size / count, 2 * abs(rarer) / max(events, 1))
@@ -68,13 +73,13 @@ def _no_signal(data: PreparedLog, target: TargetActions, result: Result) -> Find
 
 def _rare_rewards(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     paid = np.count_nonzero(data.log.reward)
-    if not 0 < paid < min(20, data.steps / 10):
+    if not 0 < paid < min(_RARE, data.steps / 10):
         return None
     # An unlucky log shows both a low value and little noise, so allow for two rewards more.
     return Finding(
         "rare_rewards",
         f"The whole answer rests on the {paid} steps that earn a reward. {CLOSER}",
-        unknown=QUANTITIES if paid < 5 else (),
+        unknown=QUANTITIES if paid < _TOO_RARE else (),
         widening=2 / paid,
         is_of_rewards=True,
     )
@@ -82,13 +87,13 @@ def _rare_rewards(data: PreparedLog, target: TargetActions, result: Result) -> F
 
 def _few_steps(data: PreparedLog, target: TargetActions, result: Result) -> Finding | None:
     size = effective_sample_size(result.weights)
-    if size >= 200 or not result.rests_on_weights:
+    if size >= _FEW_STEPS or not result.rests_on_weights:
         return None
     return Finding(
         "few_steps",
         f"The effective sample size is only {size:.0f} of {data.steps:,} steps, so a few steps "
         f"decide the answer. {CLOSER}",
-        () if size >= 10 else QUANTITIES,
+        () if size >= _TOO_FEW_STEPS else QUANTITIES,
     )
 
 
@@ -97,13 +102,13 @@ def _few_episodes(data: PreparedLog, target: TargetActions, result: Result) -> F
     for each in data.log.warnings:
         if kind_of(each) == "no_starts":
             return Finding("no_starts", each, tuple(result.quantities))
-    if not 0 < count < 20:
+    if not 0 < count < _FEW_EPISODES:
         return None
     return Finding(
         "few_episodes",
         f"There are too few episodes ({count}) to show how episodes start and end, so the "
-        "intervals are rough. Collect at least 20.",
-        QUANTITIES[:2] if count < 3 else (),
+        f"intervals are rough. Collect at least {_FEW_EPISODES}.",
+        QUANTITIES[:2] if count < _TOO_FEW_EPISODES else (),
     )
 
 
@@ -117,11 +122,29 @@ def _endless(data: PreparedLog, target: TargetActions, result: Result) -> Findin
     if 0 < result.length <= 2 * longest and data.log.terminated.any() and not is_vague:
         return None
     is_near = (
-        0 < result.length < 100 * longest and data.log.terminated.any() and not result.rests_on_rho
+        0 < result.length < _LONGER * longest
+        and data.log.terminated.any()
+        and not result.rests_on_rho
     )
     return Finding(
         "no_time_limit",
         f"The target's episodes may be far longer than any in the data ({longest:,} steps), and no "
         "time limit is known. If there is one, give it as the log's time_limit.",
         () if is_near else ("episode_return",),
+    )
+
+
+def _endless_sum(data: PreparedLog, result: Result, gamma: float) -> Finding | None:
+    """With no discount, a sum past the time limit is finite only if episodes terminate."""
+    if gamma < 1 or data.horizon is not None or not data.episodes:
+        return None
+    most = _LONGER * data.lengths.max() * np.abs(data.log.reward).max()
+    if data.log.terminated.any() and abs(result.quantities["discounted_return"].value) <= most:
+        return None
+    return Finding(
+        "endless_sum",
+        "With gamma=1 the discounted return runs past the time limit, and the target's episodes "
+        "hardly ever terminate, so it has no finite value. Use the episode return, or pass "
+        "horizon=.",
+        ("discounted_return",),
     )

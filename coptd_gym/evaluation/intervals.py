@@ -1,4 +1,4 @@
-"""A value with its sampling error, its possible bias and any trials, and the interval that follows."""
+"""A value with its sampling error, possible bias and trials, and the interval that follows."""
 
 import functools
 import json
@@ -13,6 +13,7 @@ import scipy
 from coptd_gym._core.checks import Array
 from coptd_gym.reports.estimates import USUAL, Confidence, Estimate
 
+_ONE_TAIL = 0.83  # At 95%, an interval adds at least this share of its noise to its bias.
 ROUNDING = 1e-9  # An exact answer keeps this relative width, so that rounding cannot make it miss.
 _TIGHTEST_AT = 30_000  # Anytime intervals are tightest after this many steps, a common run length.
 _WHILE_GROWING = 0.9  # This share of the error budget is spent before any step is dropped.
@@ -77,19 +78,25 @@ class TrialMean(NamedTuple):
         rare: For each kind of episode that few trials or none show: how many do, and how far its
             figure lies from the others'.
         is_paired: Whether the i-th episode had the same seed for every target.
+        prior: If above 0, the spread that the log suggests, which counts as three more episodes.
     """
 
     residuals: Array
     inflation: float = 1.0
     rare: tuple[tuple[int, float], ...] = ()
     is_paired: bool = False
+    prior: float = 0.0
 
     def reach(self, confidence: Confidence) -> tuple[float, float]:
         """How far the true mean may lie below the sample's, and how far above."""
         count, spread = len(self.residuals), float(self.residuals.std())
+        tail = (1 - level_for_trials(confidence, count)) / 2
+        if self.prior:
+            variance = (count * spread**2 + 3 * self.prior**2) / (count + 2)
+            usual = -float(scipy.special.stdtrit(count + 2, tail)) * math.sqrt(variance / count)
+            return usual, usual
         if count < 2:
             return math.inf, math.inf
-        tail = (1 - level_for_trials(confidence, count)) / 2
         error = self.inflation * spread / math.sqrt(count - 1)
         usual = -float(scipy.special.stdtrit(count - 1, tail)) * error
         # A t-interval is too short on the side of a skew, by Johnson's (1978) term. A small sample
@@ -106,8 +113,8 @@ class TrialMean(NamedTuple):
 
 
 def _merged(terms: list[tuple[float, TrialMean]]) -> tuple[float, list[tuple[float, TrialMean]]]:
-    """Two paired means as one over the episodes that both have, and how far that moves the value."""
-    if len(terms) != 2 or not all(each.is_paired for _, each in terms):
+    """Two paired means as one over their common episodes, and how far that moves the value."""
+    if len(terms) != 2 or not all(each.is_paired and not each.prior for _, each in terms):
         return 0.0, terms
     count = min(len(each.residuals) for _, each in terms)
     sums = np.sum([weight * each.residuals[:count] for weight, each in terms], axis=0)
@@ -148,6 +155,13 @@ class Measurement(NamedTuple):
     def is_paired(self) -> bool:
         """Whether it holds trials that have the same seeds as other targets' do."""
         return any(each.is_paired for _, each in self.trials.values())
+
+    def covering(self, other: "Measurement") -> "Measurement":
+        """The measurement with an interval that holds that of another."""
+        (_, low, high), noise = other.estimate(), self.sampling_half_width()
+        reach = max(high - self.value, self.value - low, abs(self.value - other.value) + noise)
+        bias = max(self.bias, reach - _ONE_TAIL * noise) if reach < math.inf else math.inf
+        return self._replace(bias=bias)
 
     def minus(self, other: "Measurement") -> "Measurement":
         """The difference. Two methods' own errors are at worst independent, and seldom opposed."""

@@ -29,6 +29,7 @@ from coptd_gym.logs.replay import logged_ratios
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import contexts_from
+from coptd_gym.policies.kinds.sb3 import without_bare_model
 from coptd_gym.reports.estimates import QUANTITIES, Confidence
 from coptd_gym.reports.report import Report
 
@@ -56,6 +57,10 @@ class Request(NamedTuple):
     anytime: bool = False
     trials: Mapping[str, Transitions] = {}
     by: str | None = None
+
+    def copyable(self) -> "Request":
+        targets = {name: without_bare_model(each) for name, each in self.targets.items()}
+        return self._replace(targets=targets, behavior=without_bare_model(self.behavior))
 
 
 class _LastLook(NamedTuple):
@@ -90,7 +95,8 @@ class LiveRun:
     ) -> None:
         self.kept, self.describe, self.effort = kept, describe, effort
         self.seen, self.trials = 0, TrialRecord()
-        self._last: _LastLook | None = None
+        self.last_look: _LastLook | None = None
+        self._longer: LiveRun | None = None
 
     def add_rows(self, rows: list[AnyRow]) -> None:
         for row in rows:
@@ -125,8 +131,27 @@ class LiveRun:
         twin.seen = self.seen
         return twin
 
+    def reports_with(
+        self, earlier: list[ColumnDict], request: Request, effort: float
+    ) -> dict[str, Report]:
+        """Reports that also rest on `earlier` steps, which are no longer kept."""
+        run = self.twin()
+        run.effort = effort
+        run.last_look = self.last_look and self.last_look._replace(fingerprints=[])
+        if earlier:
+            run.kept = self.kept.without_steps()
+            run.kept.limit += sum(len(each["reward"]) for each in earlier)
+            for columns in (*earlier, self.kept.columns()):
+                run.kept.add_columns(columns)
+        if request.trials and self._longer is not None and self._longer.seen == self.seen:
+            run = self._longer  # Only trials are new.
+        self._longer = run
+        return run.reports(request)
+
     def reports(self, request: Request) -> dict[str, Report]:
-        last = self._last if self._last and self._last.options == request.options else None
+        last = (
+            self.last_look if self.last_look and self.last_look.options == request.options else None
+        )
         if not (last and self._is_current(last, request)):
             log = self.log() if len(self.kept) or not self.kept.limit else None
             if isinstance(looked := self._look(log, request, last), str):
@@ -136,7 +161,7 @@ class LiveRun:
                         request.targets, request.trials, request.options, confidence, request.by
                     )
                 return dict.fromkeys(request.targets, self.unknown(looked, request, log))
-            self._last = last = looked
+            self.last_look = last = looked
         tried = tuple((name, len(each)) for name, each in request.trials.items())
         key = tuple(request.targets), request.level, request.anytime, request.by, tried
         if key not in last.reports:
@@ -153,7 +178,8 @@ class LiveRun:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": None}  # A copy trains afresh, and needs no JAX to be read.
+        # A copy trains afresh, and so needs no JAX to be read.
+        return {**vars(self), "last_look": None, "_longer": None}
 
     def _confidence(self, request: Request, seen: int) -> Confidence:
         is_sliding = seen > len(self.kept) + self.kept.refused

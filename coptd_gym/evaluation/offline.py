@@ -78,15 +78,16 @@ def evaluate(
             they are detected, and `()` says that there are none.
         trials: Whole episodes that the target itself has played, as a log or as anything that
             `read_log` opens. They give `methods["trials"]`, which holds however wrong the model is.
-        outcomes: Keys of the info, or outcomes of the log, to evaluate beside the reward. By default
-            they are all that a log holds, or `is_success` for an environment.
+        outcomes: Keys of the info, or outcomes of the log, to evaluate beside the reward. By
+            default they are all that a log holds, or `is_success` for an environment.
         reward_weights: The same as for `collect`.
 
     Returns:
         The estimates with their intervals, the gain over the behavior, and any warnings.
 
     Raises:
-        ValueError: For a faulty policy, log or trial, or if no method applies. It says what to change.
+        ValueError: For a faulty policy, log or trial, or if no method applies. It says what to
+            change.
         SupportError: If the target takes a discrete action that `behavior` never does.
     """
     return compare(
@@ -190,7 +191,8 @@ def _check_trial_names(trials: Any, targets: Mapping[str, Any]) -> None:
         raise ValueError(f'trials must be a dict such as {{"name": episodes}}, got {trials!r:.80}.')
     for name in (each for each in trials if each not in targets):
         raise ValueError(
-            f"trials names {name!r}, which is no target. The targets are {', '.join(map(repr, targets))}."
+            f"trials names {name!r}, which is no target. The targets are "
+            f"{', '.join(map(repr, targets))}."
         )
 
 

@@ -4,7 +4,10 @@ import contextlib
 import copy
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+import math
+import random
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +21,7 @@ from coptd_gym.evaluation.assumptions import (
     mixed_behaviors,
     mixes_behaviors,
 )
-from coptd_gym.evaluation.combining import combined, widened_to_cover, with_trials
+from coptd_gym.evaluation.combining import combined, with_trials
 from coptd_gym.evaluation.diagnostics import diagnosed
 from coptd_gym.evaluation.logged import logged_quantities
 from coptd_gym.evaluation.methods import METHODS
@@ -52,6 +55,7 @@ from coptd_gym.reports.report import Report
 
 METHOD_NAMES = ("auto", "fast", *METHODS)
 _MAX_HISTORY = 64  # A longer history would make the state too large to learn from.
+_LEAST_FOR_A_SPREAD = 10  # Fewer episodes give a standard deviation to no better than a quarter.
 LEAST_STEPS = 10  # With fewer, not even the noise can be estimated.
 
 
@@ -125,7 +129,7 @@ class Results(NamedTuple):
         self, result: Result, trials: PreparedLog, confidence: Confidence, is_paired: bool
     ) -> Result:
         data, gamma = self.data, self.options.gamma
-        with linalg.one_thread():
+        with _isolated():
             controls = result.control(trials) if result.control else {}
         behavior = result.behavior
         if self.is_over_the_log and data.is_episodic:
@@ -135,8 +139,22 @@ class Results(NamedTuple):
                 del logged["discounted_return"]
             behavior = behavior | logged
         return with_trials(
-            result, trial_quantities(trials, data, controls, gamma, is_paired), behavior, confidence
+            result,
+            trial_quantities(trials, data, controls, gamma, is_paired),
+            behavior,
+            confidence,
+            self._spread(result),
         )
+
+    def _spread(self, result: Result) -> float:
+        """A model may miss what goes wrong, so some of the logged returns' spread always counts."""
+        data = self.data
+        logged = data.episode_sums(data.log.reward)[data.is_whole]
+        if len(logged) < _LEAST_FOR_A_SPREAD:
+            return 0.0
+        if result.distribution is None or math.isinf(result.quantities["episode_return"].bias):
+            return float(logged.std())
+        return max(float(np.nan_to_num(result.distribution.returns).std()), float(logged.std()) / 2)
 
 
 def reports_from_trials(
@@ -205,7 +223,7 @@ class Evaluation:
 
     def results(self, lags: int | None = None) -> Results:
         """With `lags`, it is taken as known how many earlier steps matter."""
-        with linalg.one_thread():
+        with _isolated():
             if lags and not is_discrete(self.log.obs):
                 return self._with_history(lags)
             methods = self._methods(0)
@@ -220,7 +238,7 @@ class Evaluation:
             if lags:
                 pairs = zip(found.results, self._methods(lags).results().results, strict=True)
                 found = found._replace(
-                    results=[widened_to_cover(*each) for each in pairs], lags=lags
+                    results=[Result.covering(*each) for each in pairs], lags=lags
                 )
                 found = found.warned(hidden_state(self._history + lags, True))
             return found.warned(_memory_gaps(methods.data))
@@ -335,6 +353,7 @@ class _Methods:
                 each
                 for each in waiting
                 if bool(results[each]) == has_primary
+                and (self._options.has_second_opinions or not has_primary)
                 and self._why_not(method, each) is None
                 and (len(self._defaults) == 1 or method.role(each) != "unsuited")
             ]
@@ -373,7 +392,7 @@ class _Methods:
         return reason
 
     def _judged(self, name: str, method: Method, target: TargetActions) -> Result:
-        result = diagnosed(self.data, target, method.estimate(target))
+        result = diagnosed(self.data, target, method.estimate(target), self._options.gamma)
         return result.changed(method=name, parts={name: result.quantities})
 
 
@@ -403,6 +422,24 @@ def _no_answer(data: PreparedLog, options: Options) -> Result:
     unknown = {name: each._replace(bias=np.inf) for name, each in logged.items()}
     nothing = np.zeros(data.steps)
     return Result(unknown, logged, nothing, nothing, np.inf, [], predicted_behavior=np.nan)
+
+
+@contextlib.contextmanager
+def _isolated() -> Iterator[None]:
+    """BLAS has one thread, and the global generators that seed a learner are put back.
+
+    Some imports, and some policies, draw from those.
+    """
+    torch = sys.modules.get("torch")
+    states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()  # noqa: NPY002
+    try:
+        with linalg.one_thread():
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002
+        if torch:
+            torch.set_rng_state(states[2])
 
 
 def _memory_gaps(data: PreparedLog) -> Finding | None:

@@ -140,8 +140,8 @@ def _risk_notes(data: PreparedLog, answer: Answer, analysis: TargetAnalysis) -> 
     ):
         return []
     return [
-        f"The {answer.result.method} method simulates no episodes, so the chance of a low return and "
-        "the CVaR are unknown. Trials of the target would give them."
+        f"The {answer.result.method} method simulates no episodes, so the chance of a low return "
+        "and the CVaR are unknown. Trials of the target would give them."
     ]
 
 

@@ -24,6 +24,17 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 Job: TypeAlias = Callable[[LiveRun], Any]
 
 
+def copy_of(job: Any) -> bytes:
+    """Something that holds the user's policies, in a form that another process can read."""
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except Exception as error:  # A user's object can refuse in any way.
+        raise ValueError(
+            f"A policy cannot be copied to another process ({error}). Give one that holds no "
+            "lock, open file or connection, or estimate in this process with wait=True."
+        ) from error
+
+
 class Worker:
     """A process that mirrors a run's steps and holds its fitted models. It does one job at a time.
 
@@ -49,13 +60,7 @@ class Worker:
             ValueError: If the job holds something that cannot be copied.
         """
         run, kept = self._run, self._run.kept
-        try:
-            copied = cloudpickle.dumps(job)
-        except Exception as error:  # A user's object can refuse in any way.
-            raise ValueError(
-                f"A policy cannot be copied to another process ({error}). Give one that holds no "
-                "lock, open file or connection, or estimate in this process with wait=True."
-            ) from error
+        copied = copy_of(job)
         columns = kept.columns(since=self._sent)
         message = copied, columns, run.seen, kept.without_steps(), run.describe(), run.effort
         process = self._process or self._launched()
@@ -74,7 +79,7 @@ class Worker:
 
     def close(self) -> None:
         """End the process. A later job starts another."""
-        process, self._process = self._process, None
+        process, self._process, self.failure = self._process, None, ""
         if process is not None:
             self._stop()
             self._sent, self._exchange = 0, None

@@ -107,7 +107,9 @@ def _start_states(problem: Problem, seed: int) -> Reference:
 class _Looks:
     """The live estimate on a run's steps, as the wrapper would give it."""
 
-    def __init__(self, problem: Problem, env: Env, announce: Callable[[Reading], None]) -> None:
+    def __init__(
+        self, problem: Problem, env: Env, announce: Callable[[Reading], None] | None
+    ) -> None:
         is_quick = is_quick_to_estimate(env)
         self.marks = checkpoints(
             problem.steps, 10 if is_quick else min(5, 1 + problem.steps // 20_000)
@@ -120,6 +122,8 @@ class _Looks:
         self._request = Request(targets, problem.policy("behavior"), options)
 
     def add(self, steps: Transitions, done: int) -> None:
+        if self._announce is None:
+            return
         self._run.add_columns(columns_of(steps), done)
         if done not in self.marks:
             return
@@ -140,9 +144,12 @@ def run_online(
     monte_carlo: bool,
     keep_curves: bool,
     progress: Callable[[int, int], None],
-    announce: Callable[[Reading], None],
+    announce: Callable[[Reading], None] | None,
 ) -> OnlineRun:
-    """`announce` is called with the live estimate, several times on the way."""
+    """`announce` is called with the live estimate, several times on the way.
+
+    Without it, there is no live estimate.
+    """
     behavior, target = problem.policy("behavior"), problem.policy("target")
     for name, agent in agents.items():
         if not hasattr(agent, "value"):

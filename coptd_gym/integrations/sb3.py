@@ -1,19 +1,28 @@
 """Stable-Baselines3: its models as policies, and a callback that evaluates while one learns."""
 
+import functools
+import re
 import warnings
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from coptd_gym._core import checks
+from coptd_gym._core.storage import PathLike
 from coptd_gym.evaluation.live import LiveRun, Request
 from coptd_gym.evaluation.offline import MethodName, check_targets
-from coptd_gym.evaluation.pipeline import METHOD_NAMES, checked_options
+from coptd_gym.evaluation.pipeline import checked_options
+from coptd_gym.evaluation.worker import Job, Worker, copy_of
 from coptd_gym.features.base import Features
-from coptd_gym.integrations.training_steps import TrainingSteps
+from coptd_gym.integrations.checkpoints import Checkpoints
+from coptd_gym.integrations.training_steps import TrainingSteps, borrowed
+from coptd_gym.logs.collecting import whole_episodes
 from coptd_gym.logs.kept import KeptSteps
+from coptd_gym.logs.outcomes import OutcomeReader
+from coptd_gym.logs.transitions import Transitions, joined
 from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.kinds.sb3 import SB3Policy
 from coptd_gym.policies.ratios import pair_up
+from coptd_gym.reports.comparison import Comparison
 from coptd_gym.reports.report import Report
 
 if TYPE_CHECKING:
@@ -24,7 +33,10 @@ else:
 
 __all__ = ["OffPolicyEvaluationCallback", "SB3Policy"]
 
-_EFFORT = 0.2  # Looks are many, and must not hold up the learner.
+_EFFORT = 0.12  # Looks are many, and must not hold up the learner.
+_FINAL_EFFORT = 0.6  # The last judgement of the checkpoints decides which is kept.
+_CONFIRMING = 2  # Even a checkpoint that the log finds clearly best gets this many trials.
+_BREAKS_CSV = r'[,"\r\n]'  # The logger does not quote the keys in its header.
 # The logger is told which outputs to leave out.
 _NOT_ON_SCREEN, _NOT_IN_FILES = ("stdout", "log"), ("csv", "json", "tensorboard")
 
@@ -47,9 +59,17 @@ class OffPolicyEvaluationCallback(BaseCallback):
         gamma: By default, the model's.
         features: The same as for `evaluate`.
         method: The same as for `evaluate`. With "fast", no network is trained.
+        wait: If False, another process evaluates while learning goes on. An evaluation then waits
+            until the last has finished, and each is logged at the step that it describes.
+        best_model_save_path: A folder for `best_model.zip`. Up to ten snapshots of the greedy
+            policy are kept, and judged again as more is learned. Under `VecNormalize`, its
+            statistics go beside it as `best_model_vecnormalize.pkl`.
+        trials: How many real episodes to spend on the best snapshots when learning ends. They
+            are run on the training environment.
+        outcomes: Keys of the info to evaluate beside the reward. `is_success` is always kept.
 
     Attributes:
-        reports: The latest report on each target.
+        reports: The latest report on each target. Its gain is over the learner as it explores now.
 
     Raises:
         ValueError: As learning starts, if a target does not suit the environment or the method.
@@ -64,67 +84,185 @@ class OffPolicyEvaluationCallback(BaseCallback):
         gamma: float | None = None,
         features: Features | None = None,
         method: MethodName = "auto",
+        wait: bool = True,
+        best_model_save_path: PathLike | None = None,
+        trials: int = 0,
+        outcomes: Iterable[str] | None = None,
     ) -> None:
         super().__init__()
         if targets is not None:
             check_targets(targets)
-        checks.choice("method", method, METHOD_NAMES)
-        self._given, self._features, self._method = dict(targets or {}), features, method
-        self._every = checks.integer("every", every)
-        self._gamma = None if gamma is None else checks.number("gamma", gamma, 0, 1)
-        self._window = checks.integer("window", window)
+        self._given, self._gamma, self._wait = dict(targets or {}), gamma, wait
+        options = checked_options(0.99 if gamma is None else gamma, method, features)
+        self._options = options._replace(has_second_opinions=False)
+        self._every, self._window = checks.integer("every", every), checks.integer("window", window)
+        self._folder, self._trials = best_model_save_path, checks.integer("trials", trials, 0)
+        if self._trials and best_model_save_path is None:
+            raise ValueError("trials are spent on checkpoints. Give best_model_save_path too.")
+        self._outcomes = OutcomeReader(outcomes)
         self._steps: TrainingSteps | None = None
-        self._new_steps = 0
+        self._checkpoints: Checkpoints | None = None
+        self._new_steps, self._is_due = 0, False
+        self._pending: Callable[[Any], None] | None = None  # It takes the worker's next result.
         self.reports: dict[str, Report] = {}
 
+    @property
+    def checkpoints(self) -> Comparison | None:
+        """The kept snapshots by their step, best first, as they were last judged together."""
+        return self._checkpoints.comparison if self._checkpoints else None
+
     def _on_training_start(self) -> None:
-        self._steps = steps = TrainingSteps(self.model, self._steps)
+        self._steps = steps = TrainingSteps(self.model, self._steps, self._outcomes)
         if not steps.is_same_task:
             self._run = LiveRun(KeptSteps(self._window, steps.obs[0]), dict, _EFFORT)
+            self._worker = Worker(self._run)
+        if self._folder is not None and not (steps.is_same_task and self.num_timesteps):
+            self._checkpoints = Checkpoints(self._folder)
         self._run.describe = steps.described
         self._targets = self._given or {"greedy": SB3Policy(self.model, greedy=True)}
+        writes_csv = any(
+            type(each).__name__ == "CSVOutputFormat" for each in self.logger.output_formats
+        )
         for name, target in self._targets.items():
             pair = pair_up(None, target, steps.observation_space, steps.action_space)
             steps.info_keys.update(pair.info_keys)
-            if self._method in ("fast", "linear") and not steps.gives_ratio(pair):
+            if self._options.method in ("fast", "linear") and not steps.gives_ratio(pair):
                 raise ValueError(
                     f"{name!r} has no importance ratio to this learner, which the fast methods "
                     'need. Pass method="auto" for the learned model.'
                 )
+            if writes_csv and re.search(_BREAKS_CSV, str(name)):
+                raise ValueError(
+                    f"The name {name!r} holds a comma, a quote or a line break, which would break "
+                    "the logger's CSV file. Give the target another name."
+                )
+        if not self._wait:
+            copy_of(self._request().copyable())  # A policy that cannot be sent is refused at once.
 
     def _on_step(self) -> bool:
         assert self._steps is not None
-        rows = self._steps.take(self.locals)
-        self._run.add_rows(rows)
-        self._new_steps += len(rows)
+        self._run.add_rows(self._steps.take(self.locals))
+        self._new_steps += len(self._steps.obs)
         if self._new_steps >= self._every:
-            self._evaluate()
+            self._begin_evaluation()
+        if self._pending or self._is_due:
+            self._go_on()
         return True
 
     def _on_training_end(self) -> None:
-        if self._new_steps:
-            self._evaluate()
-        self.logger.dump(self.num_timesteps)
-
-    def _evaluate(self) -> None:
-        assert self._steps is not None
-        self._new_steps = 0
-        gamma = self.model.gamma if self._gamma is None else self._gamma  # type: ignore[attr-defined]
         try:
-            options = checked_options(gamma, self._method, self._features)
-            self.reports = self._run.reports(Request(self._targets, None, options))
-        except ValueError as error:  # a failed evaluation must not cost the training run
-            warnings.warn(
-                f"Off-policy evaluation failed at step {self.num_timesteps:,}: {error}",
-                stacklevel=2,
+            self._outcomes.check()
+            if self._new_steps:
+                self._begin_evaluation()
+            while self._pending or self._is_due:
+                self._go_on(is_last=True)
+            if self._checkpoints and self._checkpoints.policies:
+                self._choose_checkpoint(self._checkpoints)
+        finally:
+            self._worker.close()
+
+    def _begin_evaluation(self) -> None:
+        self._new_steps, self._is_due = 0, True
+        if self._checkpoints:
+            self._checkpoints.add(self.model, self._run.kept)
+
+    def _go_on(self, is_last: bool = False) -> None:
+        """Take in a finished job, and start the next that is due."""
+        if self._pending:
+            if not (is_last or self._worker.is_free or self._worker.failure):
+                return
+            self._receive()
+        checkpoints = self._checkpoints
+        if self._is_due:
+            self._is_due, job = (
+                False,
+                functools.partial(LiveRun.reports, request=self._request().copyable()),
             )
+            self._start(job, functools.partial(self._log, self.num_timesteps))
+        if checkpoints and checkpoints.is_due and not (self._pending or is_last):
+            self._start(checkpoints.job(self._run, self._request(), _EFFORT), checkpoints.judged)
+
+    def _start(self, job: Job, take: Callable[[Any], None]) -> None:
+        try:
+            if self._wait:
+                take(job(self._run))
+            else:
+                self._worker.start(job)
+                self._pending = take
+        except ValueError as error:
+            self._warn(error)
+
+    def _receive(self) -> None:
+        take, self._pending = self._pending, None
+        for _, result in self._worker.finished(wait=True):
+            if isinstance(result, Exception):
+                self._warn(result)
+            elif take:
+                take(result)
+        if self._worker.failure:
+            self._warn(f"{self._worker.failure} It is started again.")
+            self._worker.close()
+
+    def _warn(self, cause: object) -> None:
+        """A failed evaluation must not cost the training run."""
+        warnings.warn(
+            f"Off-policy evaluation failed at step {self.num_timesteps:,}: {cause}", stacklevel=2
+        )
+
+    def _request(self) -> Request:
+        assert self._steps is not None
+        options = self._options
+        if self._gamma is None:
+            options = options._replace(gamma=self.model.gamma)  # type: ignore[attr-defined]
+        return Request(self._targets, self._steps.behavior(), options)
+
+    def _choose_checkpoint(self, checkpoints: Checkpoints) -> None:
+        """Judge the snapshots once more, and spend the trials on those that may be the best."""
+        assert self._steps is not None
+        episodes: dict[str, list[Transitions]] = {}
+
+        def judge() -> Comparison | None:
+            request = self._request()._replace(
+                trials={name: joined(each) for name, each in episodes.items()}
+            )
+            self._start(checkpoints.job(self._run, request, _FINAL_EFFORT), checkpoints.judged)
+            if self._pending:
+                self._receive()
+            return checkpoints.comparison
+
+        results = judge()
+        if not (self._trials and results and results.by == "episode_return"):
             return
-        for place, name in enumerate(self._targets):
-            report = self.reports[name]
+        with borrowed(self._steps) as env:
+            for _ in range(self._trials):
+                first = results.ranking[0]
+                name = results.next_trial or (
+                    first if results[first].trials < _CONFIRMING else None
+                )
+                if name is None:
+                    return
+                played = whole_episodes(env, checkpoints.policies[name], 1, 0, self._outcomes)
+                episodes.setdefault(name, []).extend(played)
+                results = judge() or results
+
+    def _log(self, step: int, reports: dict[str, Report]) -> None:
+        """Each evaluation is written at once, apart from what the learner has yet to write."""
+        self.reports, logger = reports, self.logger
+        stores = logger.name_to_value, logger.name_to_count, logger.name_to_excluded
+        waiting: list[Any] = [dict(each) for each in stores]
+        for each in stores:
+            each.clear()
+        for place, (name, report) in enumerate(reports.items()):
             # The console cuts long keys short, and then refuses those that look alike.
             tag = f"ope/{place + 1}.{str(name).replace('/', '_')[:8]}"
-            for key, number in report.metrics(f"ope/{name}/").items():
-                self.logger.record(key, number, _NOT_ON_SCREEN)
-            self.logger.record(f"{tag} warnings", len(report.warnings), _NOT_IN_FILES)
+            for key, number in report.metrics("").items():
+                logger.record(f"ope/{name}/{re.sub(_BREAKS_CSV, '_', key)}", number, _NOT_ON_SCREEN)
+            logger.record(f"{tag} warnings", len(report.warnings), _NOT_IN_FILES)
             for quantity, estimate in report.estimates.items():
-                self.logger.record(f"{tag} {quantity}", str(estimate), _NOT_IN_FILES)
+                logger.record(f"{tag} {quantity}", str(estimate), _NOT_IN_FILES)
+        logger.record("time/total_timesteps", step, "tensorboard")
+        logger.dump(step)
+        for each, saved in zip(stores, waiting, strict=True):
+            each.update(saved)
+        if self._checkpoints and not self._given:
+            self._checkpoints.offer(step, reports["greedy"])

@@ -1,5 +1,7 @@
 """The steps of a Stable-Baselines3 learner, as its environment gave them."""
 
+import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,79 +9,35 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.observations import as_rows, restore, snapshot
+from coptd_gym._core.errors import Remark
+from coptd_gym._core.observations import as_rows
 from coptd_gym._core.tensors import plain
-from coptd_gym.envs.inspection import declared_limit, drift_warnings
+from coptd_gym.integrations.raw_steps import FirstEnvironment, RawView, split
 from coptd_gym.logs.kept import UNKNOWN_TIME, AnyRow
+from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader
 from coptd_gym.policies.contexts import MASK, Context, info_reader
 from coptd_gym.policies.kinds.continuous import INSIDE
 from coptd_gym.policies.kinds.discrete import Uniform
 from coptd_gym.policies.kinds.sb3 import SB3Policy
 from coptd_gym.policies.ratios import NoRatioError, PolicyPair, pair_up
 
-
-class _RawObservations:
-    """It undoes the normalising and transposing that lie between the environment and the learner.
-
-    Attributes:
-        space: Of one such observation.
-    """
-
-    def __init__(self, model: Any) -> None:
-        env = model.get_env()
-        self._normalizer = model.get_vec_normalize_env()
-        stack = list(_layers(env))
-        self._transposer = (
-            stack[0]
-            if type(stack[0]).__name__ == "VecTransposeImage" and not stack[0].skip
-            else None
-        )
-        self.space = stack[1].observation_space if self._transposer else env.observation_space
-        self._is_normalized = self._normalizer is not None and self._normalizer.norm_obs
-        self.warnings: list[str] = []
-        if self._is_normalized and self._normalizer.observation_space.shape != self.space.shape:
-            self._is_normalized = False
-            self.warnings.append(
-                "A wrapper such as VecFrameStack lies around VecNormalize, so targets see "
-                "normalised observations, whose statistics drift. Put VecNormalize outermost."
-            )
-        if self._is_normalized:
-            self.space = self._normalizer.venv.observation_space
-        self._count = env.num_envs
-
-    def latest(self, batch: Any) -> list[Any]:
-        if self._is_normalized:
-            return _split(self._normalizer.get_original_obs(), self._count)
-        return [self._turned_back(obs) for obs in _split(batch, self._count)]
-
-    def final(self, obs: Any) -> Any:
-        """It comes only normalised. The statistics have not moved since, so that can be undone."""
-        obs = self._turned_back(snapshot(obs))
-        return (
-            _in_dtypes(self.space, self._normalizer.unnormalize_obs(obs))
-            if self._is_normalized
-            else obs
-        )
-
-    def _turned_back(self, obs: Any) -> Any:
-        if self._transposer is None:
-            return obs
-        if not isinstance(obs, dict):
-            return np.moveaxis(obs, 0, -1)
-        keys = self._transposer.image_space_keys
-        return {key: np.moveaxis(part, 0, -1) if key in keys else part for key, part in obs.items()}
-
-
-def _layers(env: Any) -> Iterator[Any]:
-    yield env
-    if "venv" in vars(env):
-        yield from _layers(env.venv)
-
-
-def _in_dtypes(space: Any, obs: Any) -> Any:
-    if isinstance(obs, dict):
-        return {key: _in_dtypes(space[key], part) for key, part in obs.items()}
-    return (obs if space.dtype.kind == "f" else np.round(obs)).astype(space.dtype)
+_DISAGREES = {
+    "resets": (
+        "The environment was reset or stepped elsewhere during training, as by an EvalCallback on "
+        "the training environment. That cuts the learner's episodes. Give it an environment of "
+        "its own."
+    ),
+    "lengths": (
+        "The learner's episodes are not those that Monitor counts, as when each lost life ends one "
+        "under EpisodicLifeEnv. These figures are for the learner's episodes, and not for whole "
+        "games."
+    ),
+    "rewards": (
+        "The learner's rewards are not those that Monitor counts, as when a wrapper outside it "
+        "clips or scales them. These figures are of the learner's rewards, and not of the task's "
+        "own."
+    ),
+}
 
 
 class TrainingSteps:
@@ -89,32 +47,52 @@ class TrainingSteps:
         info_keys: The entries of the info that targets read.
     """
 
-    def __init__(self, model: Any, before: "TrainingSteps | None") -> None:
-        self.model = model
-        self._env = model.get_env()
-        self._normalizer, self._raw = model.get_vec_normalize_env(), _RawObservations(model)
-        self.observation_space, self.action_space = self._raw.space, self._env.action_space
+    def __init__(self, model: Any, before: "TrainingSteps | None", outcomes: OutcomeReader) -> None:
+        if _last_obs(model) is None or not (
+            hasattr(model, "rollout_buffer") or hasattr(model, "replay_buffer")
+        ):
+            raise ValueError(
+                f"{type(model).__name__} shows its callbacks no steps, so there is nothing to "
+                "evaluate from. Collect a log with cg.collect, and give that to cg.evaluate."
+            )
+        self.model, self._env, self._outcomes = model, model.get_env(), outcomes
+        self.is_same_task = before is not None and before.model is model
+        goes_on = bool(
+            before and self.is_same_task and model.num_timesteps > 0 and before.is_waiting()
+        )
+        self.view: RawView = (
+            before.view if before and goes_on else RawView(self._env, model.get_vec_normalize_env())
+        )
+        self.observation_space, self.action_space = self.view.space, self._env.action_space
         self._is_continuous = isinstance(self.action_space, spaces.Box)
-        self.obs = self._raw.latest(_last_obs(model))
         self._behavior, self._random = self._pairs()
         self.info_keys: set[str] = set()
-        self.is_same_task = before is not None and before.model is model
-        goes_on = (
-            before is not None
-            and self.is_same_task
-            and model.num_timesteps > 0
-            and _equal(before.obs, self.obs)
+        self.disagreements: set[str] = (
+            before.disagreements if before and self.is_same_task else set()
         )
-        # `learn` resets the environments when it counts from 0. Else this is mid-episode, or a gap.
-        is_reset = self.is_same_task or model.num_timesteps == 0
-        self.time: Array = (
-            before.time
-            if before and goes_on
-            else np.full(self._env.num_envs, 0 if is_reset else UNKNOWN_TIME)
+        self._count, self._resets = model.num_timesteps, list(self._env.unwrapped.reset_infos)
+        self._latest = _last_obs(model)
+        if before and goes_on:
+            self.obs: list[Any] = before.obs
+            self.time: Array = before.time
+            self.infos: list[Any] = before.infos
+            self.returns: Array = before.returns
+        else:
+            # `learn` resets the environments when it counts from 0. Otherwise this is mid-episode.
+            is_reset = self.is_same_task or model.num_timesteps == 0
+            self.obs, self.infos = self.view.at_reset(_last_obs(model)), list(self._resets)
+            self.time = np.full(self._env.num_envs, 0 if is_reset else UNKNOWN_TIME)
+            self.returns = np.zeros(self._env.num_envs)
+
+    def is_waiting(self) -> bool:
+        """Whether the learner still stands where the last step left it."""
+        return np.array_equal(
+            *(as_rows(split(each)) for each in (self._latest, _last_obs(self.model)))
         )
-        self.infos: list[Any] = (
-            before.infos if before and goes_on else list(self._env.unwrapped.reset_infos)
-        )
+
+    def behavior(self) -> SB3Policy | None:
+        """The learner as it explores now, if its probabilities can be known."""
+        return None if self._behavior is None else SB3Policy(self.model)
 
     def gives_ratio(self, target: PolicyPair) -> bool:
         try:
@@ -125,59 +103,104 @@ class TrainingSteps:
 
     def take(self, step: dict[str, Any]) -> list[AnyRow]:
         """`step` holds the learner's local variables, just after the environments stepped."""
-        count = self._env.num_envs
-        obs, self.obs = self.obs, self._raw.latest(step["new_obs"])
+        count, dones = self._env.num_envs, step["dones"]
+        self._count, skipped = (
+            self.model.num_timesteps,
+            self.model.num_timesteps - self._count - count,
+        )
+        if skipped:
+            raise ValueError(
+                "The callback must see every step, so it cannot lie inside another such as "
+                "EveryNTimesteps. Give it to learn() directly, and set its own every=."
+            )
+        obs, self._latest = self.obs, step["new_obs"]
+        self.obs, after, rewards = self.view.at_step(
+            step["new_obs"], step["rewards"], dones, step["infos"]
+        )
         actions = np.array(step["actions"]).reshape(count, *self.action_space.shape)
         if (
             self._is_continuous and self._behavior is None
         ):  # They may have been rescaled on the way.
             actions = np.array(step.get("clipped_actions", actions)).reshape(actions.shape)
-        rewards = self._normalizer.get_original_reward() if self._normalizer else step["rewards"]
-        read, masks = info_reader(None, (MASK, *self.info_keys)), step.get("action_masks")
-        infos, next_infos = list(map(read, self.infos)), list(map(read, step["infos"]))
-        if masks is not None:
-            for i, following in enumerate(self._env.env_method("action_masks")):
-                infos[i][MASK] = np.array(masks[i])
-                if not step["dones"][i]:
-                    next_infos[i][MASK] = np.array(following)
-        probs, rows = self._probabilities(step, infos, actions), list[AnyRow]()
-        for i, (done, info) in enumerate(zip(step["dones"], step["infos"], strict=True)):
-            cut = bool(done and info.get("TimeLimit.truncated", False))
-            after = self._raw.final(info["terminal_observation"]) if done else self.obs[i]
-            outcome = float(rewards[i]), after, done and not cut, cut
-            rows.append(
-                (
-                    obs[i],
-                    actions[i],
-                    *outcome,
-                    np.nan,
-                    not self.time[i],
-                    i,
-                    probs[i],
-                    infos[i],
-                    next_infos[i],
-                    int(self.time[i]),
-                    None,
-                )
+        infos, next_infos = self._read_infos(step)
+        probs, rows, resets = (
+            self._probabilities(step, infos, actions),
+            [],
+            self._env.unwrapped.reset_infos,
+        )
+        for i, (done, info, reward) in enumerate(
+            zip(dones, step["infos"], rewards.tolist(), strict=True)
+        ):
+            time, cut, outcomes = (
+                int(self.time[i]),
+                bool(done and info.get("TimeLimit.truncated", False)),
+                None,
             )
-            self.infos[i] = self._env.unwrapped.reset_infos[i] if done else info
-        self.time = np.where(step["dones"], 0, self.time + 1)
+            self.returns[i] += reward
+            if self._outcomes.is_needed or SUCCESS in info:
+                outcomes = self._outcomes(reward, info, done)[1]
+            # In one process, every reset leaves an info of its own, by which a stray one shows.
+            if not done and resets[i] is not self._resets[i] and isinstance(resets, list):
+                self.disagreements.add("resets")
+                time = UNKNOWN_TIME
+            else:
+                flags = bool(done) and not cut, cut, np.nan, not time, i
+                rows.append(
+                    (
+                        obs[i],
+                        actions[i],
+                        reward,
+                        after[i],
+                        *flags,
+                        probs[i],
+                        infos[i],
+                        next_infos[i],
+                        time,
+                        outcomes,
+                    )
+                )
+            if done:
+                self._hold_against_monitor(info.get("episode"), time + 1, self.returns[i])
+                self.returns[i] = 0
+            self.time[i], self.infos[i], self._resets[i] = (
+                0 if done else time + 1,
+                resets[i] if done else info,
+                resets[i],
+            )
         return rows
 
     def described(self) -> dict[str, Any]:
-        """What a log should know of the environment."""
-        inner = getattr(self._env.unwrapped, "envs", [None])[0]
-        warnings = [*self._raw.warnings, *(drift_warnings(inner) if inner else ())]
-        spec = self._env.get_attr("spec")[0]
-        return {
-            "observation_space": self.observation_space,
-            "action_space": self.action_space,
-            "time_limit": declared_limit(inner)
-            if inner
-            else getattr(spec, "max_episode_steps", None),
-            "notes": warnings,
-            "warnings": warnings,
-        }
+        about = self.view.described()
+        warnings = about["warnings"] + [
+            Remark(_DISAGREES[each], "monitor") for each in sorted(self.disagreements)
+        ]
+        return about | {"notes": warnings + self._outcomes.notes(), "warnings": warnings}
+
+    def _hold_against_monitor(self, episode: Any, length: int, total: float) -> None:
+        if (
+            not (isinstance(episode, dict) and {"l", "r"} <= episode.keys())
+            or length > UNKNOWN_TIME
+        ):
+            return
+        if episode["l"] != length:
+            self.disagreements.update({"lengths"} if episode["l"] > length else {"resets"})
+        elif not math.isclose(episode["r"], total, rel_tol=1e-3, abs_tol=1e-4 * length):
+            self.disagreements.add("rewards")
+
+    def _read_infos(self, step: dict[str, Any]) -> tuple[list[Any], list[Any]]:
+        """What policies read of each sub-environment's info, before the step and after it."""
+        masks = step.get("action_masks")
+        if masks is None and not self.info_keys and MASK not in self.infos[0]:
+            return [{}] * len(self.infos), [{}] * len(self.infos)
+        read = info_reader(None, (MASK, *self.info_keys))
+        infos, next_infos = list(map(read, self.infos)), list(map(read, step["infos"]))
+        for i, following in enumerate(
+            () if masks is None else self._env.env_method("action_masks")
+        ):
+            infos[i][MASK] = np.array(masks[i])
+            if not step["dones"][i]:
+                next_infos[i][MASK] = np.array(following)
+        return infos, next_infos
 
     def _pairs(self) -> tuple[PolicyPair | None, PolicyPair | None]:
         """The learner and its warm-up, where their probabilities can be known."""
@@ -186,7 +209,7 @@ class TrainingSteps:
             return None, None
         pair = pair_up(SB3Policy(model, vec_normalize=False), None, *given)
         try:
-            pair.require_densities(_split(_last_obs(model), 1)[0])
+            pair.require_densities(split(_last_obs(model))[0])
         except NoRatioError:
             return None, None
         return pair, pair_up(Uniform(), None, *given) if hasattr(model, "learning_starts") else None
@@ -208,20 +231,25 @@ class TrainingSteps:
                 middle = (self.action_space.high + self.action_space.low) / 2
                 reach = (self.action_space.high - self.action_space.low) / 2
                 actions[:] = actions.clip(middle - INSIDE * reach, middle + INSIDE * reach)
-        seen, contexts = _split(_last_obs(model), len(actions)), list(map(Context, infos))
+        seen, contexts = split(_last_obs(model)), list(map(Context, infos))
         return np.asarray(pair.many(seen, contexts, actions, None).behavior_prob)
-
-
-def _split(batch: Any, count: int) -> list[Any]:
-    if isinstance(batch, dict):
-        return [{key: np.array(part[i]) for key, part in batch.items()} for i in range(count)]
-    return [restore(None, row) for row in np.array(batch)]
-
-
-def _equal(one: list[Any], other: list[Any]) -> bool:
-    return np.array_equal(as_rows(one), as_rows(other))
 
 
 def _last_obs(model: Any) -> Any:
     """The observations that the learner acted on. Stable-Baselines3 has no public name for them."""
     return model._last_obs  # noqa: SLF001
+
+
+@contextlib.contextmanager
+def borrowed(steps: TrainingSteps) -> Iterator[FirstEnvironment]:
+    """The training environment for trials. Its statistics stay fixed, and `learn` resets it."""
+    model, normalizer = steps.model, steps.model.get_vec_normalize_env()
+    was_training = bool(normalizer and normalizer.training)
+    try:
+        if normalizer:
+            normalizer.training = False
+        yield FirstEnvironment(steps.view)
+    finally:
+        if normalizer:
+            normalizer.training = was_training
+        model._last_obs = None  # noqa: SLF001

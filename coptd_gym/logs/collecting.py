@@ -148,8 +148,8 @@ def whole_episodes(
         own += [row] * bool(left[row.stream])
         if len(own) > _LONGEST_EPISODE:
             raise ValueError(
-                f"An episode has not ended after {_LONGEST_EPISODE:,} steps. Give the environment a "
-                "time limit, as in gym.make(..., max_episode_steps=1000)."
+                f"An episode has not ended after {_LONGEST_EPISODE:,} steps. Give the environment "
+                "a time limit, as in gym.make(..., max_episode_steps=1000)."
             )
         if own and (row.terminated or row.truncated):
             running[row.stream], left[row.stream] = [], left[row.stream] - 1

@@ -50,8 +50,8 @@ def entries_named(log: Any, wanted: Iterable[Any]) -> list[int]:
             own = [int(each) % len(names)] if is_index and -len(names) <= each < len(names) else []
         if not own:
             raise ValueError(
-                f"exogenous names {each!r}, which is no entry of the observation. Give indices from "
-                f"0 to {len(names) - 1}, or some of these names: {', '.join(names):.300}."
+                f"exogenous names {each!r}, which is no entry of the observation. Give indices "
+                f"from 0 to {len(names) - 1}, or some of these names: {', '.join(names):.300}."
             )
         found.update(own)
     return sorted(found)

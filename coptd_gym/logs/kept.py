@@ -13,7 +13,7 @@ from coptd_gym._core import checks
 from coptd_gym._core.columns import cleaned, jumps, records, structure_of
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.frames import Frames, Part, is_rich, leaves
-from coptd_gym._core.observations import Space, in_order_of, restore_all
+from coptd_gym._core.observations import Space, as_array, in_order_of, restore_all
 from coptd_gym.envs.inspection import Env, declared_limit, drift_warnings
 from coptd_gym.logs.episodes.limits import time_limit_from
 from coptd_gym.logs.outcomes import by_name, joined_outcomes
@@ -64,11 +64,8 @@ def columns_from(rows: Iterable[AnyRow], pool: dict[bytes, bytes]) -> ColumnDict
         columns["behavior_prob"] = known
     info, next_info = columns.pop("info"), columns.pop("next_info")
     if keys := [key for key in info[0] or () if all(each and key in each for each in info)]:
-        pairs = list(zip(info, next_info, strict=True))
         columns["info"] = {key: [each[key] for each in info] for key in keys}
-        columns["next_info"] = {
-            key: [(after or {}).get(key, each[key]) for each, after in pairs] for key in keys
-        }
+        columns["next_info"] = {key: _next_entries(key, columns, info, next_info) for key in keys}
     if any(outcomes := columns.pop("outcomes")):
         names = dict.fromkeys(name for each in outcomes for name in each or ())
         columns["outcomes"] = {
@@ -78,6 +75,29 @@ def columns_from(rows: Iterable[AnyRow], pool: dict[bytes, bytes]) -> ColumnDict
         columns["obs"] = Frames.of(columns["obs"], pool)
         columns["next_obs"] = Frames.of(columns["next_obs"], pool, columns["obs"])
     return columns
+
+
+def _next_entries(
+    key: str, columns: ColumnDict, info: list[Any], next_info: list[Any]
+) -> list[Any]:
+    """An environment that resets at a cut no longer shows the entry there, such as a mask.
+
+    It is then taken from a step with the same observation, or else from the step before.
+    """
+    found = [(after or {}).get(key, each[key]) for each, after in zip(info, next_info, strict=True)]
+    lost = [
+        k
+        for k, after in enumerate(next_info)
+        if key not in (after or {}) and not columns["terminated"][k]
+    ]
+    if lost and not is_rich(columns["obs"][0]):
+        known = {
+            as_array(obs).astype(float).tobytes(): each[key]
+            for obs, each in zip(columns["obs"], info, strict=True)
+        }
+        for k in lost:
+            found[k] = known.get(as_array(columns["next_obs"][k]).astype(float).tobytes(), found[k])
+    return found
 
 
 def stacked(rows: Iterable[AnyRow], pool: dict[bytes, bytes], **about: Any) -> Transitions:

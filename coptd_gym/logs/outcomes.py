@@ -83,8 +83,9 @@ class OutcomeReader:
         if self._steps and (missing := [name for name, count in self._counts.items() if not count]):
             held = ", ".join(sorted(map(repr, self._keys))) or "nothing"
             raise ValueError(
-                f"outcomes names {missing[0]!r}, but the info has not held that key in {self._steps:,} "
-                f"steps. It holds {held:.300}. Name one of those, or put the key in every step's info."
+                f"outcomes names {missing[0]!r}, but the info has not held that key in "
+                f"{self._steps:,} steps. It holds {held:.300}. Name one of those, or put the key "
+                "in every step's info."
             )
 
     def notes(self) -> list[str]:

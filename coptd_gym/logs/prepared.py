@@ -125,7 +125,7 @@ class PreparedLog:
 
     @functools.cached_property
     def fair_runs(self) -> Array | None:
-        """The whole episodes, unless so many others are cut that the whole ones are the short ones."""
+        """The whole episodes, unless so many are cut that the whole ones are the short ones."""
         cut = np.sum(~self.is_whole & self.from_reset)
         is_fair = self.is_whole.any() and cut <= max(1, _FEW_CUT * len(self.is_whole))
         return np.flatnonzero(self.is_whole) if is_fair else None
@@ -153,7 +153,7 @@ class PreparedLog:
         return np.bincount(self.block[steps], values, self.block[-1] + 1)
 
     def start_influence(self, values: Array, starts: Array) -> Array:
-        """The influence by block of a mean over start states, from a value for each of those steps."""
+        """The influence by block of a mean over start states, from a value for each start."""
         count = len(values)
         return self.by_block(
             (values - values.mean()) / np.sqrt(max(count * (count - 1), 1)), starts

@@ -92,7 +92,7 @@ class Behavior:
                 and info is not None
                 and MASK in (info.dtype.names or ())
             ):
-                has_one_part = actions is not None and info[MASK][0].size == actions.n
+                has_one_part = actions is not None and actions.sizes == info[MASK][0].shape
                 check_masks(info[MASK], self._data.action if has_one_part else None)
             return checked_taken(self.listed.taken, self._data.log.action)
         return _estimated(self._data) if self.is_estimated else self._data.log.behavior_prob

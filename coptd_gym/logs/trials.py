@@ -42,7 +42,8 @@ def checked_trials(name: str, trials: Transitions, policy: Any, data: PreparedLo
     """The whole episodes among `trials`, in the terms of the log `data`.
 
     Raises:
-        ValueError: If there are none, they do not fit the log, or the target cannot have played them.
+        ValueError: If there are none, they do not fit the log, or the target cannot have played
+            them.
     """
     try:
         log = _whole_episodes(with_frames(repaired(_in_terms_of(trials, data))), data)
@@ -71,8 +72,8 @@ def check_fits(env: Any, log: Transitions) -> None:
             )
     if (limit := declared_limit(env)) and log.time_limit and limit != log.time_limit:
         raise ValueError(
-            f"The environment's time limit is {limit:,} steps, and the log's is {log.time_limit:,}. "
-            "Give both the same."
+            f"The environment's time limit is {limit:,} steps, and the log's is "
+            f"{log.time_limit:,}. Give both the same."
         )
 
 
@@ -91,8 +92,8 @@ def _in_terms_of(trials: Transitions, data: PreparedLog) -> Transitions:
             is_declared and not _is_same_space(own, wanted)
         ):
             raise ValueError(
-                f"Their {role} space, {own or shapes[0]}, differs from the log's, {wanted or shapes[1]}. "
-                "Run them in the environment that made the log."
+                f"Their {role} space, {own or shapes[0]}, differs from the log's, "
+                f"{wanted or shapes[1]}. Run them in the environment that made the log."
             )
         for column in columns:
             values = getattr(trials, column)
@@ -190,6 +191,7 @@ def _check_actions(trials: PreparedLog, policy: Any, actor: Actor) -> None:
     if is_impossible.any():
         step = int(np.argmax(is_impossible))
         raise ValueError(
-            f"The target could not have taken their action {log[step].action} at step {step}, or not "
-            "with its logged probability. A trial is an episode in which the target itself acts."
+            f"The target could not have taken their action {log[step].action} at step {step}, or "
+            "not with its logged probability. A trial is an episode in which the target itself "
+            "acts."
         )

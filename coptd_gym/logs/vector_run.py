@@ -13,9 +13,9 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import any_member, flattened, restore_all, snapshot
 from coptd_gym.envs.inspection import layers
-from coptd_gym.logs.kept import AnyRow
+from coptd_gym.logs.kept import UNKNOWN_TIME, AnyRow
 from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader
-from coptd_gym.policies.contexts import MASK, Context
+from coptd_gym.policies.contexts import MASK, Context, info_array
 from coptd_gym.policies.ratios import Decisions, PolicyPair
 
 _FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
@@ -57,7 +57,7 @@ class VectorRun:
         self.obs: Any = None
         self.contexts = [Context({}) for _ in range(count)]
         self._first, self.ended = np.ones(count, bool), np.zeros(count, bool)
-        self.time = np.zeros(count, np.int64)
+        self.time, self._is_sound = np.zeros(count, np.int64), True
 
     def reset(self, seed: Any, options: dict[str, Any] | None) -> tuple[Any, Any]:
         chosen = np.array((options or {}).get("reset_mask", np.ones(len(self.ended))), dtype=bool)
@@ -68,6 +68,7 @@ class VectorRun:
         self._observe(obs, info, chosen, chosen)
         self._check_wrappers(obs)
         self._first[chosen], self.ended[chosen], self.time[chosen] = True, False, 0
+        self._is_sound |= bool(chosen.all())
         return obs, info
 
     def step(self, actions: Any, probs: Any) -> VectorStep:
@@ -75,12 +76,21 @@ class VectorRun:
             raise gym.error.ResetNeeded('Reset ended episodes with options={"reset_mask": ...}.')
         decided = self.decide(actions, probs)
         obs, contexts, first, real = self.obs, self.contexts, self._first, ~self.ended
-        outputs = self._env.step(self.batched(self.pair.for_env(decided.action)))
-        next_obs, rewards, terminated, truncated, info = outputs
+        # The environment may change its actions in place, so it gets a copy of its own.
+        given, time = self.batched(np.array(self.pair.for_env(decided.action))), self.time
+        is_same_step, is_sound = self.mode == AutoresetMode.SAME_STEP, self._is_sound
+        # Until the step is through, an error or Ctrl-C must leave a gap that nothing bridges.
+        self._is_sound, self._first, self.time = (
+            False,
+            np.ones(len(real), bool),
+            np.full(len(real), UNKNOWN_TIME),
+        )
+        next_obs, rewards, terminated, truncated, info = outputs = self._env.step(given)
         ended = np.logical_or(terminated, truncated)
+        if not is_same_step:
+            self.ended = ended
         if not self._is_declared:
-            self._check_next_step_mode(rewards, ended, info)
-        is_same_step = self.mode == AutoresetMode.SAME_STEP
+            self._check_next_step_mode(rewards, ~real, ended, info)
         self._observe(next_obs, info, ended if is_same_step else ~real, np.ones(len(real), bool))
         last, next_infos = list(self.obs), [each.info for each in self.contexts]
         for i in np.flatnonzero(ended & is_same_step).tolist():
@@ -95,10 +105,10 @@ class VectorRun:
             for i in np.flatnonzero(real).tolist():
                 own = _own_info(_final_info(info, i) if ended[i] and is_same_step else info, i)
                 rewards[i], outcomes[i] = self._outcomes(rewards[i], own, ended[i])
-        if not is_same_step:
-            self.ended = ended
-        self._first, time = ended | ~real, self.time
-        self.time = np.where(self._first, 0, time + 1)
+        starts = ended | (~real & is_sound)
+        # After a step that was broken off, `obs` may be out of date, so this one is not recorded.
+        real = real & is_sound
+        self._is_sound, self._first, self.time = True, ended | ~real, np.where(starts, 0, time + 1)
         taken = restore_all(self._env.single_action_space, decided.action)
         plain = (
             np.asarray(each).tolist()
@@ -185,7 +195,7 @@ class VectorRun:
         is_lacking = MASK in keys and not any(MASK in each for each in found)
         if is_lacking and call and all(call("has_wrapper_attr", "action_masks")):
             for each, mask in zip(found, call("action_masks"), strict=True):
-                each[MASK] = np.array(mask)
+                each[MASK] = info_array(mask)
         self.contexts = [
             old if not moved[i] else Context(found[i]) if starts[i] else old.following(found[i])
             for i, old in enumerate(self.contexts)
@@ -195,7 +205,7 @@ class VectorRun:
         found = {
             key: _entry(info, key, index) for key in (MASK, *self._info_keys, *self.pair.info_keys)
         }
-        return {key: np.array(value) for key, value in found.items() if value is not None}
+        return {key: info_array(value) for key, value in found.items() if value is not None}
 
     def _final_obs(self, info: Any, index: int, is_cut: bool) -> Any:
         """Without one, the next episode's start stands in, which the episode rules recognise."""
@@ -209,7 +219,7 @@ class VectorRun:
             )
         return self.obs[index]
 
-    def _check_next_step_mode(self, rewards: Any, ended: Array, info: Any) -> None:
+    def _check_next_step_mode(self, rewards: Any, resets: Array, ended: Array, info: Any) -> None:
         """A step that only resets earns nothing and ends nothing."""
         cure = (
             'If it resets in the step that ends an episode, set metadata["autoreset_mode"] to '
@@ -222,7 +232,7 @@ class VectorRun:
         )
         if (
             has_final
-            or (self.ended & (ended | np.reshape(rewards, (len(ended), -1)).any(axis=1))).any()
+            or (resets & (ended | np.reshape(rewards, (len(ended), -1)).any(axis=1))).any()
         ):
             raise ValueError(f"The vector environment does not reset in a step of its own. {cure}")
         if ended.any():

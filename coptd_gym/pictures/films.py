@@ -50,7 +50,17 @@ def _write_video(path: Path, frames: Iterable[Array], fps: int) -> None:
             imageio_ffmpeg.write_frames(str(draft), first.shape[1::-1], fps=fps)
         ) as writer:
             writer.send(None)
-            for frame in itertools.chain([first], frames):
-                writer.send(frame)
+            count = sum(
+                1 for frame in itertools.chain([first], frames) if writer.send(frame) is None
+            )
+        try:  # The encoder's own failure raises nothing, so its work is read back.
+            written = imageio_ffmpeg.count_frames_and_secs(str(draft))[0]
+        except RuntimeError:
+            written = 0
+        if written != count:
+            raise OSError(
+                f"The video encoder wrote {written} of {count} frames, so {path} was left as it "
+                f"was. Check that there is room on the disk that holds {folder}."
+            )
         with storage.atomic_write(path) as file:
             file.write(draft.read_bytes())

@@ -24,8 +24,8 @@ table { font-size: .9rem; overflow-wrap: normal } td:first-child { min-width: 9r
 
 _FOOTER = (
     "The target is the policy being judged, and the behavior is the one that made the log. {} "
-    "Brackets hold intervals, and “unknown” means that the data cannot say. Rows in parentheses are "
-    "for comparison; IS is importance sampling."
+    "Brackets hold intervals, and “unknown” means that the data cannot say. Rows in parentheses "
+    "are for comparison; IS is importance sampling."
 )
 _SHADES = {"yes": ("#009e73", "#e9f7f2"), "no": ("#d55e00", "#fdf0e7")}
 
@@ -75,7 +75,8 @@ def _section(section: Section) -> str:
     ]
     if section.aside:
         parts.append(
-            f"<details><summary>Importance sampling and other baselines</summary>{_table(section.aside)}</details>"
+            "<details><summary>Importance sampling and other "
+            f"baselines</summary>{_table(section.aside)}</details>"
         )
     title, body = f"<h2>{html.escape(section.title)}</h2>", "".join(parts)
     return (

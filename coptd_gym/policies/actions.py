@@ -17,6 +17,8 @@ MAX_ACTIONS = 2**16
 
 def is_countable(space: Space) -> bool:
     """Whether the actions are few enough to give each its probability."""
+    if isinstance(space, spaces.Discrete):
+        return bool(space.n <= MAX_ACTIONS)
     low, high, is_discrete = flat_bounds(space)
     return bool(is_discrete.all()) and math.prod((high - low + 1).tolist()) <= MAX_ACTIONS
 

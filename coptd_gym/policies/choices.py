@@ -34,6 +34,7 @@ class Choices:
     ) -> None:
         self.role, self.actions = role, actions
         self.source = probabilities_of(policy, actions, observation_space)
+        self.source.action_sizes = actions.sizes
         self.constant: list[float] | None = None
         is_named = isinstance(observation_space, Labels) and self.source.is_table
         self._row_of = getattr(observation_space, "numbers", None) if is_named else None

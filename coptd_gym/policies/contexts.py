@@ -61,10 +61,16 @@ def info_reader(env: Any, keys: Iterable[str]) -> Callable[[Mapping[str, Any]], 
 
 
 def _read_info(keys: tuple[str, ...], env: Any, info: Mapping[str, Any]) -> dict[str, Any]:
-    found = {key: np.array(info[key]) for key in keys if key in info}
+    found = {key: info_array(info[key]) for key in keys if key in info}
     if env is not None:
-        found[MASK] = np.array(env.get_wrapper_attr("action_masks")())
+        found[MASK] = info_array(env.get_wrapper_attr("action_masks")())
     return found
+
+
+def info_array(value: Any) -> Array:
+    """A copy of an entry. Gymnasium's tuple of a mask for each part is laid end to end."""
+    is_parts = isinstance(value, tuple) and value and isinstance(value[0], np.ndarray)
+    return np.concatenate([each.ravel() for each in value]) if is_parts else np.array(value)
 
 
 def alone(context: Context | None) -> Contexts:

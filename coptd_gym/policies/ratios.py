@@ -9,7 +9,14 @@ from coptd_gym._core import checks
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import check_behavior_prob, numbers
 from coptd_gym._core.errors import SupportError
-from coptd_gym._core.observations import Space, as_rows, flat_bounds, is_structured, restore
+from coptd_gym._core.observations import (
+    Space,
+    as_rows,
+    flat_bounds,
+    has_text,
+    is_structured,
+    restore,
+)
 from coptd_gym.policies.actions import MAX_ACTIONS, ActionIndex, is_countable
 from coptd_gym.policies.choices import Choices, check_support, draw, has_log_prob
 from coptd_gym.policies.contexts import Context, Contexts
@@ -25,7 +32,7 @@ from coptd_gym.policies.kinds.continuous import (
     UniformBox,
     UserDensities,
 )
-from coptd_gym.policies.kinds.discrete import Uniform, shared_values
+from coptd_gym.policies.kinds.discrete import Uniform, follows_same_values, shared_values
 from coptd_gym.policies.kinds.sb3 import adapted
 
 NO_BEHAVIOR = "The behavior's probabilities are unknown. Give `behavior` or `behavior_prob`."
@@ -77,6 +84,10 @@ class PolicyPair:
 
     def forget_sample(self) -> None:
         """Call this when the observation changes, which may be to an equal one."""
+
+    def swap_behavior(self, policy: Any) -> bool:
+        """Take on a behavior that differs only in its exploration. False if this one is no such."""
+        return False
 
     def require_densities(self, obs: Any) -> None:
         """Refuse policies that have no importance ratio. A function is tried on `obs`."""
@@ -192,6 +203,9 @@ class DiscretePair(PolicyPair):
         mu = self._batch_drawn_from = self.behavior.many(observations, contexts)
         return self.actions.actions(draw(mu, self.rng.random(len(mu))))
 
+    def swap_behavior(self, policy: Any) -> bool:
+        return bool(self.behavior) and follows_same_values(self.behavior.source, policy)  # type: ignore[union-attr]
+
     def forget_sample(self) -> None:
         self._drawn_from = self._batch_drawn_from = None
 
@@ -209,17 +223,23 @@ class DiscretePair(PolicyPair):
         return self.target.one(obs, context) if self.target else None
 
     def many(self, observations: Any, contexts: Contexts, actions: Any, probs: Any) -> Decisions:
-        pi = self.target.many(observations, contexts) if self.target else None
+        mu = (
+            None
+            if probs is not None or not self.behavior
+            else self._behavior_probs(observations, contexts)
+        )
+        pi = self._shared() if mu is not None and self._shared else None
+        if self.target and (pi is None or mu is None or pi.shape != mu.shape):
+            pi = self.target.many(observations, contexts)
         rows = np.arange(len(observations))
         if probs is not None:
             if self.behavior and self.has_memory:  # Its memory must follow the episode.
                 self.behavior.many(observations, contexts)
             probs = given_probs(probs, actions, True)
             indices = self.actions.indices(actions)
-        elif self.behavior is None:
+        elif mu is None:
             raise ValueError(NO_BEHAVIOR)
         else:
-            mu = self._behavior_probs(observations, contexts)
             if pi is not None:
                 check_support(mu, pi, self.actions, observations)
             if actions is None:
@@ -380,6 +400,11 @@ class DensityPair(PolicyPair):
 
 
 def pair_up(behavior: Any, target: Any, obs_space: Space | None, space: Space) -> PolicyPair:
+    if has_text(space):
+        raise ValueError(
+            f"The actions are text, in {space}, and only numbers can be logged. Put "
+            "gymnasium.wrappers.TransformAction around the environment, to number them."
+        )
     if is_countable(space):
         return DiscretePair(behavior, target, obs_space, space)
     return DensityPair(behavior, target, space)

@@ -119,7 +119,10 @@ class Comparison(Shown, Mapping[str, Report]):
             if beaten
             else "No other is ruled out yet."
         )
-        return f"{first} leads, and is the best with a chance of {_percent(self.chances[first])}. {rest}"
+        return (
+            f"{first} leads, and is the best with a chance of "
+            f"{_percent(self.chances[first])}. {rest}"
+        )
 
     def _advice(self) -> list[str]:
         return (

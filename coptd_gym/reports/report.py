@@ -209,7 +209,8 @@ class Report(Shown):
         >>> round(report.chance_below(1).value, 1)  # Most episodes end in a hole.
         1.0
 
-        It is unknown where the method simulates no episodes and there are no trials. A note says so.
+        It is unknown where the method simulates no episodes and there are no trials. A note says
+        so.
 
         Args:
             x: The return that an episode should reach.
@@ -342,9 +343,9 @@ class Report(Shown):
         >>> report.metrics()["ope/is_better"]
         1.0
 
-        Each quantity, the `gain`, each outcome and `cvar_0.1` come with their `_low` and `_high`. One that is unknown is left
-        out, so that no chart shows a guess. `is_better` is 1 for yes, −1 for no and 0 for "cannot
-        tell".
+        Each quantity, the `gain`, each outcome and `cvar_0.1` come with their `_low` and `_high`.
+        One that is unknown is left out, so that no chart shows a guess. `is_better` is 1 for yes,
+        −1 for no and 0 for "cannot tell".
 
         Args:
             prefix: The text that every key starts with.
@@ -382,7 +383,10 @@ class Report(Shown):
         if math.isinf(needed := self.trials_needed()):
             return "Trials alone would not settle it, since the gain is within the log's own noise."
         more = " more" * bool(self.trials)
-        return f"About {needed:,}{more} real {'episode' if needed == 1 else 'episodes'} of the target would settle it."
+        return (
+            f"About {needed:,}{more} real {'episode' if needed == 1 else 'episodes'} of the "
+            "target would settle it."
+        )
 
     def _heading(self) -> str:
         return (

@@ -33,7 +33,7 @@ from coptd_gym.reports.comparison import Comparison, ranked
 from coptd_gym.reports.estimates import QUANTITIES, Confidence, Quantity
 from coptd_gym.reports.report import Reading, Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
-from coptd_gym.wrappers.outer import let_none_through
+from coptd_gym.wrappers.outer import density_factor, wrappers_around
 from coptd_gym.wrappers.own_loop import OwnLoopTrials
 
 _SEEDS_REMEMBERED = 256
@@ -89,6 +89,7 @@ class LiveReports:
         self.worker, self._watch = Worker(self.live_run), TargetWatch()
         self._finished: dict[Any, Report] = {}  # These come from the worker, by what was asked.
         self._resets = self._repeats = 0
+        self._outer: list[Any] = []
         self._seeds: collections.deque[str] = collections.deque(maxlen=_SEEDS_REMEMBERED)
         self._declared: Any = None
         self._readings: collections.deque[Reading] = collections.deque(maxlen=_READINGS_REMEMBERED)
@@ -103,8 +104,9 @@ class LiveReports:
         if pair.needs_ratio and not is_countable(action_space):
             pair.require_densities(any_example(observation_space))
         actor = Actor("target", target, observation_space, action_space)
-        if self.live_run.seen:
-            self._try_on_present_observation(actor)
+        if hasattr(self, "_pair"):
+            if target is not self._target:
+                self._try_on_present_observation(actor)
             pair.rng = self._pair.rng
         self._behavior, self._target, self._actor, self._pair = behavior, target, actor, pair
         for agent in self.estimators.values():
@@ -146,8 +148,7 @@ class LiveReports:
         return about | {"notes": notes, "warnings": about["warnings"] + own}
 
     def _note_reset(self, seed: Any) -> None:
-        if not self._resets:
-            let_none_through(self)
+        self._outer = wrappers_around(self)
         self._resets += 1
         if seed is not None:
             self._repeats += repr(seed) in self._seeds
@@ -176,7 +177,10 @@ class LiveReports:
 
     @behavior.setter
     def behavior(self, policy: PolicyLike | None) -> None:
-        self._adopt(policy, self._target)
+        if self._pair.swap_behavior(policy):  # A decaying ε makes a new one at every step.
+            self._behavior = policy
+        else:
+            self._adopt(policy, self._target)
 
     def declare(self, *, behavior_prob: ArrayLike) -> None:
         """Say with what probability you chose the next action. It holds for one step.
@@ -190,7 +194,8 @@ class LiveReports:
         >>> outer.step(1)[-1]["ope"]["rho"]
         0.5
 
-        Use it where other wrappers lie around this one, since they pass no keyword to `step`.
+        Use it where other wrappers lie around this one, since they pass no keyword to `step`. A
+        density is that of the action which you give to the outermost one.
 
         Args:
             behavior_prob: The probability or density. A vector environment takes one for each
@@ -204,7 +209,8 @@ class LiveReports:
             [checks.one_number("behavior_prob", behavior_prob)] if count is None else behavior_prob
         )
         probs = given_probs(given, range(count or 1), is_countable(spaces_of(self.env)[1]))
-        self._declared = float(probs[0]) if count is None else probs.copy()
+        probs = probs * density_factor(self._outer)
+        self._declared = float(probs[0]) if count is None else probs
 
     def estimate(
         self,
@@ -271,13 +277,10 @@ class LiveReports:
         """Rank several policies, such as checkpoints, with what the run has already fitted.
 
         >>> import coptd_gym as cg, gymnasium as gym
-        >>> env = cg.OffPolicyEvaluationWrapper(gym.make("FrozenLake-v1"), cg.Uniform(), cg.Uniform())
-        >>> _ = env.reset(seed=0)
-        >>> for _ in range(20_000):
-        ...     if any(env.step()[2:4]):
-        ...         _ = env.reset()
-        >>> env.compare({"up": [0.4, 0.1, 0.1, 0.4], "down": [0.1, 0.4, 0.4, 0.1]}).ranking
-        ['down', 'up']
+        >>> env = cg.OffPolicyEvaluationWrapper(gym.make("FrozenLake-v1"), cg.Uniform(),
+        cg.Uniform()) >>> _ = env.reset(seed=0) >>> for _ in range(20_000): ...     if
+        any(env.step()[2:4]): ...         _ = env.reset() >>> env.compare({"up": [0.4, 0.1, 0.1,
+        0.4], "down": [0.1, 0.4, 0.4, 0.1]}).ranking ['down', 'up']
 
         The wrapper's trials count for any of them that acts as the target did then.
 
@@ -309,9 +312,9 @@ class LiveReports:
         >>> env.trial(episodes=5).trials
         5
 
-        The running episode is cut, and the environment needs a reset afterwards. Agents do not learn
-        from trials, and wrappers around this one do not see them. After Ctrl-C or an error, the
-        finished episodes are kept. Trials count for as long as the target does not change.
+        The running episode is cut, and the environment needs a reset afterwards. Agents do not
+        learn from trials, and wrappers around this one do not see them. After Ctrl-C or an error,
+        the finished episodes are kept. Trials count for as long as the target does not change.
 
         Args:
             episodes: How many to play.
@@ -323,7 +326,8 @@ class LiveReports:
         if not run.kept.limit:
             raise ValueError("Trials need a wrapper that keeps steps. Leave out keep=0.")
         self._need_reset()
-        # The environment goes on with its own generator, and the target gets one from the behavior's.
+        # The environment goes on with its own generator, and the target gets one from the
+        # behavior's.
         played = whole_episodes(
             self.env, self._target, episodes, None, self._outcomes, self._pair.rng.spawn(1)[0]
         )
@@ -367,9 +371,9 @@ class LiveReports:
         if worker.failure:
             warnings.warn(f"{worker.failure} It is started again.", stacklevel=3)
             worker.close()
-            worker.failure, is_free = "", True
+            is_free = True
         if is_free and (len(run.kept) or not run.kept.limit):
-            worker.start(functools.partial(LiveRun.reports, request=request))
+            worker.start(functools.partial(LiveRun.reports, request=request.copyable()))
             self._running = request
         reason = "The first estimate is still being computed in the background. Look again later."
         return self._finished.get(_asked(request)) or run.unknown(reason, request)

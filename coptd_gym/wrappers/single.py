@@ -1,5 +1,6 @@
 """Off-policy evaluation of one environment."""
 
+import copy
 import dataclasses
 import weakref
 from collections.abc import Iterable, Mapping
@@ -26,11 +27,19 @@ _running: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
 _last_to_claim: "weakref.WeakSet[OffPolicyEvaluationWrapper]" = weakref.WeakSet()
 
 
+_OURS = ("OffPolicyEvaluationWrapper", "EstimateRendering")
+
+
 class _Spec(EnvSpec):
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Spec":
+        """Outer wrappers copy it, and the policies and agents in it must stay the caller's own."""
+        memo.update({id(each): each for each in self.additional_wrappers if each.name == _OURS[0]})
+        copied = copy.copy(self)
+        vars(copied).update(copy.deepcopy(vars(self), memo))
+        return copied
+
     def to_json(self) -> str:
-        others = tuple(
-            each for each in self.additional_wrappers if each.name != "OffPolicyEvaluationWrapper"
-        )
+        others = tuple(each for each in self.additional_wrappers if each.name not in _OURS)
         return EnvSpec.to_json(dataclasses.replace(self, additional_wrappers=others))
 
 

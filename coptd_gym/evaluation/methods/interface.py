@@ -47,6 +47,7 @@ class Options(NamedTuple):
         is_cross_checked: Whether to test for hidden state, and to check an answer on those features
             by the default methods. An agent's estimate is its own, and does neither.
         effort: The share of the usual training and simulation to spend.
+        has_second_opinions: Whether other methods run beside the one that answers.
     """
 
     gamma: float = 0.99
@@ -59,6 +60,7 @@ class Options(NamedTuple):
     exogenous: tuple[int | str, ...] | None = None
     is_cross_checked: bool = True
     effort: float = 1.0
+    has_second_opinions: bool = True
 
 
 class Finding(NamedTuple):
@@ -149,6 +151,14 @@ class Result:
 
     def changed(self, **changes: Any) -> "Result":
         return dataclasses.replace(self, **changes)
+
+    def covering(self, other: "Result") -> "Result":
+        """The result with intervals that hold those of another."""
+        quantities = {
+            name: each.covering(other.quantities[name]) for name, each in self.quantities.items()
+        }
+        findings = [*self.findings, *(each for each in other.findings if each.unknown)]
+        return self.changed(quantities=quantities, findings=list(dict.fromkeys(findings)))
 
     def warned(self, *findings: Finding | None) -> "Result":
         """The result with these warnings too, and the wider intervals that they call for."""

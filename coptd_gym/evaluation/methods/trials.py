@@ -71,7 +71,8 @@ def _control_weight(
         options[float(slope)] = (1 + _SELECTION / count) * math.sqrt(
             leverage * (count - 1) / (count - 2)
         )
-    # The log's own mean of f is noisy too, which counts if it has fewer episodes than there are trials.
+    # The log's own mean of f is noisy too, which counts if it has fewer episodes than there are
+    # trials.
     short = max(0.0, log_error**2 - error**2) * count
 
     def variance(weight: float) -> float:
@@ -175,7 +176,7 @@ def _episode_figures(data: PreparedLog, gamma: float) -> dict[str, Array]:
 def _with_tail(
     total: Measurement, trials: PreparedLog, data: PreparedLog, gamma: float
 ) -> Measurement:
-    """The discounted return runs past the time limit, where a trial shows only the rewards' range."""
+    """The discounted return runs past the time limit, where only the rewards' range is known."""
     is_cut = ~trials.log.terminated[trials.last_steps]
     if data.horizon is not None or not is_cut.any():
         return total

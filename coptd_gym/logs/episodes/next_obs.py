@@ -38,9 +38,14 @@ def fill_in_unknown(draft: Draft) -> None:
             "No step of the log says where it leads. Give next_obs, or terminated=True if each "
             "row is a single decision."
         )
-    rng = np.random.default_rng(0)
+    # The result must not depend on the order of the episodes, so donors are sorted by content.
+    donors = donors[
+        np.argsort(
+            numbered(draft.next_obs[donors], draft.obs[donors], draft.action[donors]), kind="stable"
+        )
+    ]
     if is_discrete(draft.obs) and is_discrete(draft.action):
-        filled = _from_equal_steps(draft, rows, donors, rng)
+        filled = _from_equal_steps(draft, rows, donors)
     else:
         filled = _from_nearest_steps(draft, rows, donors[:: 1 + len(donors) // _DONORS])
     if (filled != draft.next_obs[rows]).any() or draft.is_shifted:
@@ -52,8 +57,11 @@ def fill_in_unknown(draft: Draft) -> None:
         )
 
 
-def _from_equal_steps(draft: Draft, rows: Array, donors: Array, rng: np.random.Generator) -> Array:
-    """A random step with the same state, action and reward, or else with fewer of them the same."""
+def _from_equal_steps(draft: Draft, rows: Array, donors: Array) -> Array:
+    """Steps with the same state, action and reward, or else with fewer of them the same.
+
+    The cut steps of one kind are spread evenly over its donors.
+    """
     filled, states = draft.obs[rows].astype(draft.next_obs.dtype), numbered(draft.obs)
     matches = [states, numbered(states, draft.action)]
     rewards = thinned(draft.reward)
@@ -65,7 +73,10 @@ def _from_equal_steps(draft: Draft, rows: Array, donors: Array, rng: np.random.G
         offered, wanted = keys[donors], keys[rows[left]]
         counts = np.bincount(offered, minlength=keys.max() + 1)
         found = counts[wanted] > 0
-        places = (np.cumsum(counts) - counts)[wanted[found]] + rng.integers(counts[wanted[found]])
+        kinds = wanted[found]
+        rank = np.argsort(np.argsort(kinds, kind="stable")) - np.searchsorted(np.sort(kinds), kinds)
+        share = (rank + 0.5) / np.bincount(kinds)[kinds]
+        places = (np.cumsum(counts) - counts)[kinds] + (share * counts[kinds]).astype(int)
         # Small integers sort in one pass.
         order = np.argsort(offered.astype(np.min_scalar_type(len(counts))), kind="stable")
         filled[left[found]] = draft.next_obs[donors[order[places]]]
@@ -75,7 +86,7 @@ def _from_equal_steps(draft: Draft, rows: Array, donors: Array, rng: np.random.G
 
 def _from_nearest_steps(draft: Draft, rows: Array, donors: Array) -> Array:
     def described(steps: Array) -> Array:
-        parts = (flat(each, steps) / spread_of(each) for each in (draft.action, draft.obs))
+        parts = (flat(each, steps) / spread_of(each[donors]) for each in (draft.action, draft.obs))
         return np.hstack([part[:, :_MAX_ENTRIES] for part in parts])
 
     tree = scipy.spatial.KDTree(described(donors), 32, balanced_tree=False, compact_nodes=False)

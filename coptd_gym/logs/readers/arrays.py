@@ -98,12 +98,12 @@ def _leads_outside(h5py: Any, file: Any, name: str, link: Any, hops: int = 0) ->
 
 
 def _joined_episodes(arrays: dict[str, Array]) -> dict[str, Array]:
-    """Minari writes `episode_3/rewards`, and d3rlpy `rewards_3`."""
+    """Minari writes `episode_3/rewards`, robomimic `data/demo_3/rewards`, d3rlpy `rewards_3`."""
     episodes: dict[int, dict[str, Array]] = {}
     pattern = (
         r"(?P<name>.+?)_(?P<number>\d+)(?P<part>_\d+)?"
         if "num_episodes" in arrays
-        else r"episode_(?P<number>\d+)/(?P<name>.+)(?P<part>)"
+        else r"(?:episode|data/demo)_(?P<number>\d+)/(?P<name>.+)(?P<part>)"
     )
     for key, array in arrays.items():
         if found := re.fullmatch(pattern, key):

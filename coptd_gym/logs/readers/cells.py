@@ -15,6 +15,7 @@ _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?", "-", "�
 _TRUE = ["true", "t", "yes", "y", "wahr", "vrai", "verdadero"]
 _FALSE = ["false", "f", "no", "n", "falsch", "faux", "falso"]
 _IN_BRACKETS = r"^\(\s*(\d[\d.,]*%?)\s*\)$"  # Accountants write a loss so.
+_TRAILING_MINUS = r"^(\d[\d.,]*%?)\s*-$"  # SAP and other ledgers write one so.
 _FEW_LABELS = 20
 
 
@@ -45,7 +46,7 @@ def parsed(sheet: Sheet, name: str, text: pl.Series) -> pl.Series:
     if plain.null_count() == text.null_count() and not _may_group_with_points(sheet):
         return plain
     text = text.str.replace_all("−", "-").str.replace_all(r"(\d)[\s'’](\d{3})", "${1}${2}")
-    text = text.str.replace(_IN_BRACKETS, "-${1}")
+    text = text.str.replace(_IN_BRACKETS, "-${1}").str.replace(_TRAILING_MINUS, "-${1}")
     is_share = text.str.ends_with("%").fill_null(False)
     text = text.str.strip_suffix("%").str.strip_chars()
     mark = sheet.decimal_mark or _decimal_mark(sheet, name, text)

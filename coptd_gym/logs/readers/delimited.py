@@ -12,10 +12,12 @@ from typing import BinaryIO
 import numpy as np
 import polars as pl
 
+from coptd_gym._core import checks
 from coptd_gym.logs.readers.sheet import Sheet
 from coptd_gym.logs.readers.text import SAMPLE_BYTES, as_utf8, has_odd_line_ends, is_compressed
 
 _SEPARATORS = "\t;,|"
+_BYTES_PER_ROW, _BYTES_PER_CELL = 64, 40  # Reading holds about this much at its peak.
 HEADER_ROWS = 200
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?")
 _MEASURED = re.compile(r"-?\d{1,6}\.\d{6,}([eE][-+]?\d+)?")
@@ -61,6 +63,11 @@ def _sheet_in(path: Path, source: BinaryIO) -> Sheet:
     names, repeated = column_names(path, header)
     if not _from(source, offset).read(SAMPLE_BYTES).strip():
         raise ValueError(f"{path} has a header and no rows. Give at least one step.")
+    source.seek(offset)
+    # Short or blank rows take far more memory as cells than they do as text.
+    count = sum(piece.count(b"\n") for piece in iter(lambda: source.read(SAMPLE_BYTES), b""))
+    size = count * (_BYTES_PER_ROW + _BYTES_PER_CELL * len(names))
+    checks.fits_in_memory(f"The {count:,} rows of {path}", size, "Read a part of it.")
     below = [cells for _, cells in rows[top + 1 : -1]]
     # Cells stay text until their column's role is known. Measurements with many decimals are the
     # exception, since they are slow to convert later and can be nothing else.

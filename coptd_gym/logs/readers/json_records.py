@@ -111,14 +111,19 @@ def unbatched(sheet: Sheet, given: Mapping[str, Any]) -> Sheet:
     steps = frame[name].list.len().fill_null(0)
     if (steps <= 1).all():
         return sheet
+    if given.get("reward_weights") is not None:
+        return sheet
     if any(
         role_of(each.name) in ("action", "step") and not isinstance(each.dtype, pl.List | pl.Struct)
         for each in frame
     ):
         raise ValueError(
             f"Column {name!r} holds several numbers for one step, as with several objectives. "
-            f"Weigh them into one number."
+            "Weigh them into one number with reward_weights=."
         )
+    is_by_env = _is_steps_by_environments(
+        sheet, {role_of(each): each for each in sheet.frame.columns}, name
+    )
     lists: list[str] = []
     columns: dict[str, pl.Series] = {}
     for column in frame:
@@ -141,6 +146,9 @@ def unbatched(sheet: Sheet, given: Mapping[str, Any]) -> Sheet:
             raise sheet.fault(column.name, row, f"its list is not as long as that of {name!r}.")
     frame = pl.DataFrame(columns).filter(steps > 0).explode(lists)
     rows = np.repeat(sheet.rows, steps.to_numpy())
+    if is_by_env:
+        stream = pl.Series("stream", np.arange(len(rows)) % int(steps[0]))
+        return dataclasses.replace(sheet, frame=frame.with_columns(stream), rows=rows)
     # One end flag for a whole row of steps belongs to the last of them.
     is_last = pl.Series(np.append(rows[1:] != rows[:-1], True))
     ends = [each for each in frame.columns if role_of(each) in END_FLAGS and each not in lists]
@@ -152,3 +160,42 @@ def unbatched(sheet: Sheet, given: Mapping[str, Any]) -> Sheet:
         for each in ends
     )
     return dataclasses.replace(sheet, frame=frame, rows=rows)
+
+
+def _is_steps_by_environments(sheet: Sheet, columns: dict[Any, str], reward: str) -> bool:
+    """Whether time runs down the rows of two-dimensional arrays, as in a rollout buffer."""
+    frame = sheet.frame
+    kept = [columns[role] for role in ("obs", "next_obs", *END_FLAGS) if role in columns]
+    if columns.keys() & {"episode", "step", "stream"} or any(
+        frame[each].dtype != pl.Array for each in (reward, *kept)
+    ):
+        return False
+    found = {role: frame[name].to_numpy() for role, name in columns.items() if name in kept}
+    rows, width = frame[reward].to_numpy().shape[:2]
+    ends = np.any(
+        [found[role].reshape(rows, -1) for role in END_FLAGS if role in found] or [np.ones((1, 1))],
+        axis=0,
+    )
+    if (
+        rows > 1
+        and {"obs", "next_obs"} <= found.keys()
+        and found["obs"].shape == found["next_obs"].shape
+    ):
+        obs, after = found["obs"], found["next_obs"]
+        is_by_env, tell = (
+            np.mean(obs[1:] == after[:-1]) > np.mean(obs[:, 1:] == after[:, :-1]),
+            sheet.notes.append,
+        )
+    else:  # A row is an episode if each has an end. Otherwise time is taken to be the longer side.
+        is_by_env, tell = ends.any(axis=1).mean() < 0.9 and rows > width, sheet.warn
+    if is_by_env:
+        tell(
+            f"The arrays were read as {rows:,} steps of {width:,} interleaved environments, each a "
+            "stream of its own."
+        )
+    elif not found.keys() & set(END_FLAGS) and "next_obs" not in found and rows > width:
+        sheet.warn(
+            f"Each row was read as {width:,} consecutive steps. If its entries are those of "
+            f"{width:,} interleaved environments, transpose the arrays."
+        )
+    return bool(is_by_env)

@@ -1,7 +1,7 @@
 """Which file is of which format, and which column plays which role."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +34,12 @@ _USUAL = {
     "behavior_log_prob": "behavior_log_prob action_logp log_prob infos/action_log_probs",
     "action_mask": "action_mask action_masks possible_actions_mask infos/action_mask",
     "next_action_mask": "next_action_mask",
+    "episode_start": "episode_start episode_starts is_first",
     "first": "first",
     "stream": "stream",
     "rho": "rho",
 }
-ROLES = tuple(_USUAL)[:-4]
+ROLES = tuple(_USUAL)[:-5]
 _VECTORS = ("obs", "action", "next_obs", "action_mask", "next_action_mask")
 END_FLAGS = ("terminated", "truncated", "done")
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
@@ -69,7 +70,7 @@ def parquet_parts(folder: Path) -> list[Path]:
     """In the order of the numbers in their names. Marks such as _SUCCESS are no parts."""
     found = [
         each
-        for each in folder.rglob("*")
+        for each in _files_under(folder, ())
         if FORMATS.get(each.suffix.lower()) == "parquet"
         and each.is_file()
         and not any(part.startswith(("_", ".")) for part in each.relative_to(folder).parts)
@@ -79,13 +80,27 @@ def parquet_parts(folder: Path) -> list[Path]:
     )
 
 
+def _files_under(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """Links to folders are followed, unless they lead back up."""
+    if (real := folder.resolve()) not in above:
+        for each in folder.iterdir():
+            yield from _files_under(each, (*above, real)) if each.is_dir() else [each]
+
+
+def named_columns(given: Mapping[str, Any]) -> list[str]:
+    """Every name that the user has given, with those that an outcome may have inside an info."""
+    lists = (wanted if isinstance(wanted, list | tuple) else [wanted] for wanted in given.values())
+    inside = [
+        f"{info}.{name}" for info in ("info", "infos") for name in given.get("outcomes") or ()
+    ]
+    return [str(each) for wanted in lists for each in wanted] + inside
+
+
 def may_be_used(name: str, given: Mapping[str, Any]) -> bool:
     """Whether a column can get a role, whatever other columns there are."""
-    named = [
-        _plain(str(each))
-        for wanted in given.values()
-        for each in (wanted if isinstance(wanted, list | tuple) else [wanted])
-    ]
+    if any(each.startswith(f"{name}.") for each in named_columns(given)):  # It holds a named field.
+        return True
+    named = list(map(_plain, named_columns(given)))
     bare = _plain(name).removeprefix("next").removesuffix("next")
     is_outcome = name.startswith("outcome.") or _plain(_outcome_name(name)) in (
         *named,

@@ -14,7 +14,13 @@ from coptd_gym.logs.readers.arrays import read_hdf5, read_npz
 from coptd_gym.logs.readers.delimited import read_delimited
 from coptd_gym.logs.readers.excel import read_excel
 from coptd_gym.logs.readers.json_records import read_json, unbatched
-from coptd_gym.logs.readers.names import COMPRESSIONS, FORMATS, format_of, may_be_used
+from coptd_gym.logs.readers.names import (
+    COMPRESSIONS,
+    FORMATS,
+    format_of,
+    may_be_used,
+    named_columns,
+)
 from coptd_gym.logs.readers.parquet import read_parquet
 from coptd_gym.logs.readers.sheet import COPIES, Sheet, frame_of
 
@@ -23,7 +29,7 @@ def open_table(source: Any, given: Mapping[str, Any], sheet_name: str | None) ->
     """`given` holds the columns that the user has named, by role."""
     check_not_forked("polars")
     if isinstance(source, str | os.PathLike):
-        return _open_file(Path(source), given, sheet_name)
+        return _with_named_fields(_open_file(Path(source), given, sheet_name), given)
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         frame, repeated = source.lazy().collect(), set[str]()
     elif hasattr(source, "reset_index"):  # pandas, whose index may hold the episode and the step
@@ -38,7 +44,22 @@ def open_table(source: Any, given: Mapping[str, Any], sheet_name: str | None) ->
         )
     sheet = Sheet.of(frame)
     sheet.repeated = repeated
-    return unbatched(sheet, given)
+    return _with_named_fields(unbatched(sheet, given), given)
+
+
+def _with_named_fields(sheet: Sheet, given: Mapping[str, Any]) -> Sheet:
+    """A name such as "label.action" makes a column of that field of a column of objects."""
+    for name in (each for each in named_columns(given) if each not in sheet.frame.columns):
+        head, *path = name.split(".")
+        column = sheet.frame[head] if path and head in sheet.frame.columns else None
+        for key in path:
+            has_key = (
+                column is not None and column.dtype == pl.Struct and key in column.struct.fields
+            )
+            column = column.struct.field(key) if column is not None and has_key else None
+        if column is not None:
+            sheet.frame = sheet.frame.with_columns(column.alias(name))
+    return sheet
 
 
 def _used_columns(
@@ -65,9 +86,9 @@ def _open_file(path: Path, given: Mapping[str, Any], sheet_name: str | None) -> 
         case "json":
             return read_json(path, given)
         case "npz":
-            return read_npz(path, given)
+            return unbatched(read_npz(path, given), given)
         case "hdf5":
-            return read_hdf5(path)
+            return unbatched(read_hdf5(path), given)
     raise ValueError(
         f"Cannot tell the format of {path}. Its name must end in one of {', '.join(FORMATS)}. "
         f"Text may also end in {', '.join(COMPRESSIONS)}, and a folder must hold Parquet files."

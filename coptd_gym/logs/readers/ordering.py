@@ -7,8 +7,10 @@ import numpy as np
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered
 from coptd_gym._core.errors import Remark
+from coptd_gym.logs.readers import cells
 from coptd_gym.logs.readers.cells import identities
-from coptd_gym.logs.readers.sheet import Sheet
+from coptd_gym.logs.readers.names import END_FLAGS
+from coptd_gym.logs.readers.sheet import PART, Sheet
 from coptd_gym.logs.readers.times import positions
 
 
@@ -25,6 +27,8 @@ def put_in_order(sheet: Sheet, roles: dict[str, Any]) -> tuple[Array, Array]:
     readings = positions(sheet, name) if isinstance(name, str) else []
     if readings and "episode" not in roles and len(np.unique(readings[0])) < count:
         episode = _episodes_from_restarts(sheet, str(name), readings[0], episode)
+    if "episode" in roles and PART in sheet.frame.columns:
+        episode = _apart_by_file(sheet, roles, episode, readings[0] if readings else None)
     orders: list[Any] = [_order(episode, step) for step in readings] or [_order(episode, None)]
     if len(orders) > 1 and not np.array_equal(orders[0], orders[1]):
         row = np.argmax(readings[0] != readings[1])
@@ -42,6 +46,34 @@ def put_in_order(sheet: Sheet, roles: dict[str, Any]) -> tuple[Array, Array]:
         sheet.notes.append(Remark("The rows were sorted by episode and step.", "reordered"))
     opens = np.append(True, episode[1:] != episode[:-1])
     return opens, np.zeros(count, bool) if step is None else _skips(sheet, str(name), step, opens)
+
+
+def _apart_by_file(
+    sheet: Sheet, roles: dict[str, Any], episode: Array, step: Array | None
+) -> Array:
+    """Each worker may number its episodes from the start, while a day's file may continue some."""
+    apart, count = numbered(sheet.frame[PART].to_numpy(), episode), len(np.unique(episode))
+    if apart.max() + 1 == count:
+        return episode
+    if step is not None:
+        restarts, tell = (
+            numbered(episode, step).max() < numbered(apart, step).max(),
+            sheet.notes.append,
+        )
+    else:
+        ends = [
+            cells.flags(sheet, roles[role])
+            for role in END_FLAGS
+            if isinstance(roles.get(role), str)
+        ]
+        is_shared = apart.max() + 1 > 1.3 * count
+        restarts, tell = np.any(ends, axis=0).sum() > count if ends else is_shared, sheet.warn
+    if restarts:
+        tell(
+            "The episode ids start again in each file, so each file's episodes were kept apart. If "
+            "episodes run on from one file into the next, give a step column."
+        )
+    return apart if restarts else episode
 
 
 def _episodes_from_restarts(sheet: Sheet, name: str, step: Array, stream: Array) -> Array:

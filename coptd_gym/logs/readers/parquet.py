@@ -10,7 +10,7 @@ import polars as pl
 
 from coptd_gym._core import checks, storage
 from coptd_gym.logs.readers.names import parquet_parts
-from coptd_gym.logs.readers.sheet import COPIES, MAX_NESTING, Sheet
+from coptd_gym.logs.readers.sheet import COPIES, MAX_NESTING, PART, Sheet
 
 # The numbers of fields in Parquet's footer, from the whole file down to one column's value count.
 _ROW_GROUPS, _COLUMNS, _METADATA, _VALUES, _UNPACKED = 4, 1, 3, 5, 6
@@ -24,9 +24,10 @@ def read_parquet(path: Path) -> Sheet:
         for part, size in zip(parts, sizes, strict=True):
             storage.check_unpacked_size(part, size)
         checks.fits_in_memory(f"The content of {path}", COPIES * sum(sizes), "Read a part of it.")
-        return Sheet.of(
-            pl.concat([_read_part(path, part) for part in parts], how="diagonal_relaxed")
-        )
+        frames = [_read_part(path, part) for part in parts]
+        if len(parts) > 1:
+            frames = [each.with_columns(pl.lit(k).alias(PART)) for k, each in enumerate(frames)]
+        return Sheet.of(pl.concat(frames, how="diagonal_relaxed"))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, _BadFooter) as error:
         raise ValueError(f"{path} is not a Parquet file, or is damaged: {error}") from error
 

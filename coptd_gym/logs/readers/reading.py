@@ -143,7 +143,7 @@ def read_with_roles(
     reward_weights: RewardWeights = None,
 ) -> tuple[Transitions, dict[str, Any]]:
     """The log, and the column that was taken for each role."""
-    if _is_saved_log(source):
+    if is_saved_log(source):
         if any(each is not None for role, each in columns.items() if role != "outcomes"):
             raise ValueError(f"{source} is a saved log, whose columns are known. Name none.")
         reader = OutcomeReader(columns.get("outcomes"), reward_weights)
@@ -161,7 +161,11 @@ def read_with_roles(
     from coptd_gym.logs.readers.steps import steps_of
 
     spelling = spelling or Spelling()
-    sheet = open_table(source, columns, spelling.sheet)
+    sheet = open_table(
+        source,
+        {**columns, "reward_weights": None if reward_weights is None else True},
+        spelling.sheet,
+    )
     sheet.decimal_mark = spelling.decimal and checks.choice("decimal", spelling.decimal, (".", ","))
     sheet.date_format = spelling.date_format
     if repeated := {name for name in sheet.repeated if may_be_used(name, columns)}:
@@ -202,7 +206,7 @@ def _check_space(space: Space, size: int, spelled: Space | None) -> None:
         )
 
 
-def _is_saved_log(source: Table) -> bool:
+def is_saved_log(source: Table) -> bool:
     if not (isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source)):
         return False
     with zipfile.ZipFile(source) as archive:

@@ -12,6 +12,7 @@ import polars as pl
 
 from coptd_gym._core.checks import Array
 
+PART = "(file)"  # This column says which file of a folder a row came from.
 MAX_NESTING = 8
 MAX_COLUMNS = 16_384
 SAMPLE_ROWS = 10_000

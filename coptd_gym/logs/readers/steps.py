@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import polars as pl
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
-from coptd_gym._core.columns import check_behavior_prob, check_masks, jumps, numbered
+from coptd_gym._core.columns import check_behavior_prob, check_masks, jumps
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import Space
 from coptd_gym.logs.episodes.draft import NO_LIMIT
@@ -19,11 +18,18 @@ from coptd_gym.logs.readers.cells import (
     is_blank,
     one_number,
 )
+from coptd_gym.logs.readers.layouts import (
+    check_late_rewards,
+    drop_unfilled_rows,
+    flags_come_late,
+    number_closing_rows,
+    number_episodes_by_starts,
+    without_closing_rows,
+)
 from coptd_gym.logs.readers.names import END_FLAGS
 from coptd_gym.logs.readers.ordering import put_in_order
 from coptd_gym.logs.readers.sheet import Sheet
 from coptd_gym.logs.readers.vectors import actions, vectors
-from coptd_gym.logs.runs import is_discrete
 from coptd_gym.policies.contexts import MASK
 
 _LEAST = 3  # cases, before a pattern is believed
@@ -33,14 +39,17 @@ def steps_of(
     sheet: Sheet, roles: dict[str, Any], action_space: Space | None, reward_weights: RewardWeights
 ) -> tuple[dict[str, Any], Array]:
     """The keywords of `Transitions`, and the rows whose `next_obs` is only a stand-in."""
-    count = sheet.frame.height
-    if not count:
+    if not sheet.frame.height:
         raise ValueError("The table has no rows. Give at least one step.")
+    drop_unfilled_rows(sheet, roles)
+    number_episodes_by_starts(sheet, roles)
+    number_closing_rows(sheet, roles)
+    count = sheet.frame.height
     if roles.get("terminated", roles.get("done")) is True:  # single decisions keep their order
         opens, skips = np.ones(count, bool), np.zeros(count, bool)
     else:
         opens, skips = put_in_order(sheet, roles)
-        kept = _without_closing_rows(sheet, roles, opens)
+        kept = without_closing_rows(sheet, roles, opens)
         opens, skips, count = opens[kept], skips[kept], sheet.frame.height
 
     def column(role: str, read: Any = cells.flags) -> Any:
@@ -53,7 +62,16 @@ def steps_of(
     action, action_space = actions(sheet, roles["action"], action_space)
     stream, first = column("stream", identities), column("first")
     closes = np.append(opens[1:], True)
-    terminated, truncated = _end_flags(sheet, roles, list(map(column, END_FLAGS)), closes)
+    flags = list(map(column, END_FLAGS))
+    terminated, truncated = _end_flags(sheet, roles, flags, closes)
+    if any(each is not None for each in flags) and flags_come_late(
+        obs, next_obs, terminated | truncated
+    ):
+        terminated, truncated = (np.append(each[1:], False) for each in (terminated, truncated))
+        sheet.warn(
+            "The end flags seem to come a row late, on the next episode's first row, and were "
+            "moved up by one. Check that, since the answer depends on it."
+        )
     if stream is not None:
         closes &= np.append(stream[1:] == stream[:-1], False)
     unflagged = np.append(closes[:-1], False) & ~terminated & ~truncated
@@ -122,52 +140,8 @@ def steps_of(
         fields |= _masks(sheet, roles, action, action_space, unknown)
     if "episode" in roles:
         _check_lives(sheet, fields, closes, "next_obs" in roles)
-    _check_late_rewards(sheet, fields)
+    check_late_rewards(sheet, fields)
     return fields, unknown
-
-
-def _without_closing_rows(sheet: Sheet, roles: dict[str, Any], opens: Array) -> Array | slice:
-    """An episode's last row may hold its final observation alone. Gives the rows that are kept."""
-    named = [np.ravel(roles[role])[0] for role in ("reward", "action")]
-    if not all(isinstance(name, str) for name in named) or isinstance(roles["obs"], bool):
-        return slice(None)
-    closes = (
-        np.append(opens[1:], True)
-        if "episode" in roles or opens.sum() > 1
-        else np.ones(len(opens), bool)
-    )
-    if not (rows := np.flatnonzero(closes & ~opens)).size:
-        return slice(None)
-    last = dataclasses.replace(
-        sheet, frame=sheet.frame.select(*map(str, set(named)))[rows], rows=sheet.rows[rows]
-    )
-    rows = rows[np.logical_and.reduce([is_blank(last, str(name)) for name in named])]
-    # A few such rows are more likely gaps in the record, which reading will name.
-    if not len(rows) or len(rows) < 0.5 * opens.sum():
-        return slice(None)
-    is_closing = np.isin(np.arange(len(opens)), rows)
-    precedes = pl.Series(np.append(is_closing[1:], False))
-    for name in (roles[role] for role in END_FLAGS if isinstance(roles.get(role), str)):
-        text = pl.col(name).cast(pl.String)
-        is_set = precedes & ~text.shift(-1).str.to_lowercase().is_in(
-            ["false", "0", "0.0", "no", "", "nan"]
-        ).fill_null(True)
-        sheet.frame = sheet.frame.with_columns(
-            pl.when(is_set).then(text.shift(-1)).otherwise(text).alias(name)
-        )
-    if "next_obs" not in roles:
-        names, goes_on = np.ravel(roles["obs"]).tolist(), pl.Series(~np.append(opens[1:], True))
-        following = [f"{name} of the next row" for name in names]
-        sheet.frame = sheet.frame.with_columns(
-            pl.when(goes_on).then(pl.col(name).shift(-1)).alias(new)
-            for name, new in zip(names, following, strict=True)
-        )
-        roles["next_obs"] = following[0] if isinstance(roles["obs"], str) else following
-    sheet.take(kept := np.flatnonzero(~is_closing))
-    sheet.notes.append(
-        f"{len(rows):,} rows with no action and no reward were read as final observations."
-    )
-    return kept
 
 
 def _outcome(sheet: Sheet, name: str, column: str) -> Array:
@@ -224,24 +198,6 @@ def _check_lives(sheet: Sheet, fields: dict[str, Any], closes: Array, has_next_o
         )
 
 
-def _check_late_rewards(sheet: Sheet, fields: dict[str, Any]) -> None:
-    """No first step earns anything, though steps like them do."""
-    is_first = fields["first"] | np.append(True, (fields["terminated"] | fields["truncated"])[:-1])
-    pays = fields["reward"] != 0
-    if is_first.sum() < 20 or pays[is_first].any():
-        return
-    alike, needed = np.append(False, is_first[:-1]) & ~is_first, 0.9
-    if is_discrete(fields["obs"]):
-        states = numbered(fields["obs"])
-        if (revisits := np.isin(states, states[is_first]) & ~is_first).sum() >= 20:
-            alike, needed = revisits, 0.5
-    if alike.any() and pays[alike].mean() > needed:
-        sheet.warn(
-            "Every episode's first reward is 0, unlike those of similar steps, so rewards may be "
-            "logged one row late. If so, shift them to the row of the action that earned them."
-        )
-
-
 def _stand_in(next_obs: Array, obs: Array, unknown: Array) -> None:
     rows = np.flatnonzero(unknown)  # far quicker than a mask, where rows hold vectors
     next_obs[rows] = obs[rows]
@@ -268,6 +224,12 @@ def _end_flags(
         return nothing if done is None else done & ~truncated, truncated
     if truncated is None:
         return terminated, nothing if done is None else done & ~terminated
+    if done is not None and (unexplained := done & ~terminated & ~truncated).any():
+        sheet.notes.append(
+            f"Column {roles['done']!r} marks {unexplained.sum():,} ends that no other flag does. "
+            "They were taken as terminations."
+        )
+        terminated = terminated | unexplained
     # In d3rlpy's older files, one column marks the ends of both kinds.
     marks_both = "episode" in str(roles["truncated"])
     return terminated, truncated & ~terminated if marks_both else truncated

@@ -99,6 +99,7 @@ class Probabilities(StateFunction):
     is_fixed = False  # True if they can never change, so that they can be checked once
     info_keys: tuple[str, ...] = ()  # The entries of the info that the policy reads.
     has_memory = False
+    action_sizes: tuple[int, ...] = ()  # These are the numbers of values of an action's parts.
 
     def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         if self.info_keys or self.has_memory:
@@ -133,6 +134,17 @@ def matching_mask(mask: Any, per_action: Array) -> Array:
             f"action, got {mask!r:.80}."
         )
     return allowed
+
+
+def joint_mask(masks: Any, sizes: Sequence[int]) -> Array:
+    """A flag for each joint action, if the last axis has the parts' masks end to end."""
+    masks = np.asarray(masks)
+    if len(sizes) < 2 or masks.shape[-1:] != (sum(sizes),):
+        return np.asarray(masks)
+    joint = np.ones((*masks.shape[:-1], 1), bool)
+    for part in np.split(masks != 0, np.cumsum(sizes)[:-1], axis=-1):
+        joint = (joint[..., :, None] & part[..., None, :]).reshape(*masks.shape[:-1], -1)
+    return joint
 
 
 def array_or_function(name: str, source: Any) -> Any:

@@ -196,6 +196,12 @@ class UserDensities(Densities):
         return np.array([as_array(each).ravel() for each in drawn])
 
     def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
+        if bounds is not None and isinstance(self.policy, Returned) and self.policy.is_squashed:
+            middle, reach = (
+                (bounds.high + bounds.low).ravel() / 2,
+                (bounds.high - bounds.low).ravel() / 2,
+            )
+            actions = actions.clip(middle - INSIDE * reach, middle + INSIDE * reach)
         if bounds is not None and np.any(
             (actions == bounds.low.ravel()) | (actions == bounds.high.ravel())
         ):
@@ -257,6 +263,7 @@ class Returned:
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function, self._kind = function, ""
+        self.is_squashed = False  # A draw then lies on a bound by rounding, and not by clipping.
         self._actions, self._moments = StateFunction(function), StateFunction(self._mean_and_std)
 
     def gives_actions(self, obs: Any) -> bool:
@@ -269,6 +276,10 @@ class Returned:
         if not self._kind:
             first = self._function(observations[0])
             self._kind = type(base_of(first)).__name__ if is_distribution(first) else "action"
+            steps = getattr(base_of(first), "transforms", ())
+            self.is_squashed = any(
+                type(each).__name__.startswith(("Tanh", "Sigmoid")) for each in steps
+            )
         if self._kind == "action":
             return PointMasses(self._actions.many(observations))
         if self._kind != "Normal":

@@ -16,6 +16,7 @@ from coptd_gym.policies.kinds.base import (
     Probabilities,
     StateFunction,
     array_or_function,
+    joint_mask,
     matching_mask,
 )
 from coptd_gym.policies.kinds.sb3 import adapted
@@ -86,7 +87,8 @@ class _FromValues(Probabilities):
         return super().batch(observations, contexts, masks)
 
     def _follow_policy(self) -> None:
-        if self.policy.q is not self.source:  # the learner assigned a new q
+        q, known = self.policy.q, self.source
+        if q is not known and not (callable(q) and q == known):  # The learner assigned a new q.
             self.policy.q = array_or_function("q", self.policy.q)
             super().__init__(self.policy.q, self.first_state)
 
@@ -108,6 +110,17 @@ def shared_values(
     if isinstance(behavior, _FromValues) and isinstance(target, _FromValues):
         return functools.partial(_from_shared_values, behavior, target)
     return None
+
+
+def follows_same_values(source: Probabilities, policy: Any) -> bool:
+    """If `policy` has the action values of `source`, it takes its place with no new checks."""
+    if not (isinstance(source, _FromValues) and isinstance(policy, _ValueBased)):
+        return False
+    if is_same := policy.q is source.policy.q or (
+        callable(policy.q) and policy.q == source.policy.q
+    ):
+        source.policy = policy
+    return bool(is_same)
 
 
 def _from_shared_values(behavior: _FromValues, target: _FromValues) -> Array | None:
@@ -186,7 +199,8 @@ class Masked(Policy):
     Args:
         policy: Any discrete policy.
         mask: A function of the observation, or a table. Left out, it is the environment's
-            `info["action_mask"]`.
+            `info["action_mask"]`. For an action of several parts, it has the parts' masks end to
+            end, as in sb3-contrib.
 
     Raises:
         ValueError: If a mask allows no action that the policy takes.
@@ -214,13 +228,13 @@ class _WithMask(Probabilities):
 
     def one(self, obs: Any, context: Context | None = None, mask: Array | None = None) -> Any:
         found = self._masks(obs) if self._masks else entries_of(alone(context), MASK)[0]
-        return self._inner.one(obs, context, found)
+        return self._inner.one(obs, context, joint_mask(found, self.action_sizes))
 
     def batch(
         self, observations: Any, contexts: Contexts = None, masks: Array | None = None
     ) -> Any:
         found = self._masks.many(observations) if self._masks else entries_of(contexts, MASK)
-        return self._inner.batch(observations, contexts, found)
+        return self._inner.batch(observations, contexts, joint_mask(found, self.action_sizes))
 
 
 def _shares(weights: Array) -> Array:

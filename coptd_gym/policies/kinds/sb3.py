@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
+import cloudpickle
 import numpy as np
 from gymnasium import spaces
 
@@ -11,7 +12,13 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.storage import PathLike
 from coptd_gym._core.tensors import plain
 from coptd_gym.policies.contexts import MASK, Context, Contexts, alone, entries_of
-from coptd_gym.policies.kinds.base import Policy, Probabilities, StateFunction, matching_mask
+from coptd_gym.policies.kinds.base import (
+    Policy,
+    Probabilities,
+    StateFunction,
+    joint_mask,
+    matching_mask,
+)
 from coptd_gym.policies.kinds.contextual import recalled
 from coptd_gym.policies.kinds.continuous import (
     Densities,
@@ -95,7 +102,11 @@ def probabilities(
         scores = _joint(_recurrent_distribution(network, tensor, memory))
     else:
         scores = _joint(network.get_distribution(tensor))
-    allowed = np.ones(scores.shape, bool) if masks is None else _joint_mask(masks, scores, network)
+    allowed = (
+        np.ones(scores.shape, bool)
+        if masks is None
+        else matching_mask(np.reshape(masks, (len(scores), -1)), scores)
+    )
     if greedy or has_values(network):
         probs = np.where(allowed, scores, -np.inf).argmax(axis=1)[:, None] == np.arange(
             scores.shape[1]
@@ -117,15 +128,6 @@ def _joint(distribution: Any) -> Array:
     return _product(
         [np.exp(plain(part.logits)) for part in (law if isinstance(law, list) else [law])]
     )
-
-
-def _joint_mask(masks: Array, scores: Array, network: Any) -> Array:
-    """For actions of several parts, sb3-contrib lays the parts' masks end to end."""
-    masks = np.reshape(masks, (len(scores), -1))
-    sizes = getattr(network.action_space, "nvec", [2] * int(np.prod(network.action_space.shape)))
-    if network.action_space.shape and is_maskable(network) and masks.shape[1] == sum(sizes):
-        masks = _product(np.hsplit(masks, np.cumsum(sizes)[:-1]))
-    return matching_mask(masks, scores)
 
 
 def _product(parts: list[Array]) -> Array:
@@ -208,6 +210,17 @@ class SB3Policy(Policy):
             else self.batch_probs([obs], None)[0]
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the network as it is now, without the learner and its environment."""
+        rate = None if self.greedy else getattr(self.model, "exploration_rate", None)
+        network = cloudpickle.loads(cloudpickle.dumps(self.network)).cpu()
+        network.optimizer = None
+        epsilon = rate if self.epsilon is None else self.epsilon
+        return {**vars(self), "model": cloudpickle.dumps(network), "epsilon": epsilon}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, model=cloudpickle.loads(state["model"]))
+
     def has_probabilities(self) -> bool:
         """Internal. Whether the model gives more than its action."""
         return has_values(self.network) or is_stochastic(self.network)
@@ -238,14 +251,16 @@ class SB3Policy(Policy):
 
         network, was_training = self.network, self.network.training
         parts = [slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(observations), _ROWS_AT_ONCE)]
-        network.set_training_mode(False)
+        if was_training:
+            network.set_training_mode(False)
         try:
             with torch.no_grad():
                 return np.concatenate(
                     [compute(network, self._batch(observations[part]), part) for part in parts]
                 )
         finally:
-            network.set_training_mode(was_training)
+            if was_training:
+                network.set_training_mode(True)
 
     def _batch(self, observations: Any) -> Any:
         if isinstance(observations[0], dict):
@@ -272,7 +287,9 @@ class _Batched(Probabilities):
         self, observations: Any, contexts: Contexts = None, masks: Array | None = None
     ) -> Any:
         if masks is None and self.info_keys:
-            masks = entries_of(contexts, MASK)
+            masks = joint_mask(
+                entries_of(contexts, MASK).reshape(len(observations), -1), self.action_sizes
+            )
         if not self.has_memory:
             return self._policy.batch_probs(observations, masks)
         lstm = self._policy.network.lstm_actor
@@ -319,11 +336,17 @@ class _SB3Gaussian(Gaussian):
         )
 
 
+def without_bare_model(policy: Any) -> Any:
+    """A Stable-Baselines3 model becomes an `SB3Policy`, which can be copied. Others stay."""
+    is_model = any(
+        base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__
+    )
+    return SB3Policy(policy) if is_model else policy
+
+
 def adapted(policy: Any) -> Any:
     """Anything given as a policy, with a Stable-Baselines3 model turned into one of ours."""
-    if any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__):
-        policy = SB3Policy(policy)
-    if not isinstance(policy, SB3Policy):
+    if not isinstance(policy := without_bare_model(policy), SB3Policy):
         return policy
     is_continuous = isinstance(policy.action_space, spaces.Box)
     if not policy.has_probabilities() or (is_continuous and policy.greedy):

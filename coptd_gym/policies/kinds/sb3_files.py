@@ -5,7 +5,7 @@ import pickle
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -48,7 +48,11 @@ def load_model(path: Path) -> Any:
     for telltales, package, name in (*kinds, *_TELLTALES):
         if set(telltales.split()) <= set(fields):
             # Its replay buffer would be allocated whole, and is never used.
-            smaller = {"buffer_size": 1} if "buffer_size" in fields else {}
+            smaller: dict[str, Any] = {"buffer_size": 1} if "buffer_size" in fields else {}
+            if "Her" in str(
+                fields.get("replay_buffer_class")
+            ):  # That one would need an environment.
+                smaller |= {"replay_buffer_class": None, "replay_buffer_kwargs": {}}
             return getattr(checks.import_extra(package, "sb3"), name).load(
                 path, device="cpu", **smaller
             )
@@ -70,6 +74,70 @@ def statistics_beside(path: Path) -> Path | None:
     return next((found for name in names if (found := path.parent / name).is_file()), None)
 
 
+class StackedNormalizer(NamedTuple):
+    """A `VecNormalize` inside a `VecFrameStack`, as the RL Zoo orders them. It reads raw frames."""
+
+    inner: Any
+    count: int
+    axes: dict[
+        Any, int
+    ]  # For each key, or None, this is the axis of a batch along which frames lie.
+    norm_obs: bool = True
+
+    @classmethod
+    def of(cls, inner: Any, space: Any) -> "StackedNormalizer | None":
+        """None unless `space` holds several frames of the normaliser's."""
+        counts, axes = set(), {}
+        for key, part in _by_key(space).items():
+            own = getattr(_by_key(inner.observation_space).get(key), "shape", None)
+            differ = (
+                np.flatnonzero(np.not_equal(own, part.shape))
+                if own and len(own) == len(part.shape)
+                else []
+            )
+            if not own or len(differ) != 1 or part.shape[differ[0]] % own[differ[0]]:
+                return None
+            counts.add(part.shape[differ[0]] // own[differ[0]])
+            axes[key] = int(differ[0]) + 1
+        return cls(inner, counts.pop(), axes) if len(counts) == 1 else None
+
+    def frames(self, batch: Any) -> list[Any]:
+        """Oldest first."""
+        split = {
+            key: np.split(part, self.count, self.axes[key]) for key, part in _by_key(batch).items()
+        }
+        return [
+            _without_key({key: each[k] for key, each in split.items()}) for k in range(self.count)
+        ]
+
+    def normalize_obs(self, batch: Any) -> Any:
+        """The zeros that pad an episode's first stacks are not normalised."""
+        frames, is_padding = [], np.array(True)
+        for k, frame in enumerate(self.frames(batch)):
+            filled = [each.reshape(len(each), -1).any(axis=1) for each in _by_key(frame).values()]
+            is_padding = is_padding & ~np.any(filled, axis=0) & (k < self.count - 1)
+            frames.append(
+                {
+                    key: (each.T * ~is_padding).T
+                    for key, each in _by_key(self.inner.normalize_obs(frame)).items()
+                }
+            )
+        return _without_key(
+            {
+                key: np.concatenate([each[key] for each in frames], axis)
+                for key, axis in self.axes.items()
+            }
+        )
+
+
+def _by_key(value: Any) -> dict[Any, Any]:
+    return dict(value.items()) if hasattr(value, "items") else {None: value}
+
+
+def _without_key(parts: dict[Any, Any]) -> Any:
+    return parts.get(None, parts)
+
+
 def normalizer_of(model: Any, given: Any) -> Any:
     """The `VecNormalize` that the model's observations go through, or None."""
     if given is False:
@@ -80,8 +148,15 @@ def normalizer_of(model: Any, given: Any) -> Any:
     found = getattr(model, "get_vec_normalize_env", lambda: None)() if given is None else given
     if found is None:
         _check_not_normalized(model)
-    elif not hasattr(type(found), "normalize_obs") or (
-        found.norm_obs and found.observation_space.shape != model.observation_space.shape
+    elif hasattr(type(found), "normalize_obs") and not found.norm_obs:
+        pass
+    elif hasattr(type(found), "normalize_obs") and (
+        stacked := StackedNormalizer.of(found, model.observation_space)
+    ):
+        return stacked
+    elif (
+        not hasattr(type(found), "normalize_obs")
+        or found.observation_space.shape != model.observation_space.shape
     ):
         raise ValueError(
             f"vec_normalize must be this model's VecNormalize or its saved file, got {given!r:.80}."

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.least_squares import Predictions, StepModel, step_rewards
+from coptd_gym.evaluation.methods.least_squares import Predictions, StepModel, step_rewards
 from coptd_gym.logs.prepared import PreparedLog
 
 _RIDGE = 1e-5  # This share of the mean diagonal keeps overlapping features solvable.

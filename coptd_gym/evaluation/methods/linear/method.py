@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym.evaluation.combining import widened_to_cover
 from coptd_gym.evaluation.intervals import Measurement
-from coptd_gym.evaluation.least_squares import best_fit, count_sane, fit, quantities_of
 from coptd_gym.evaluation.methods.interface import (
     LEAST_FOR_COMPARISON,
     NEEDS_RHO,
@@ -20,6 +18,7 @@ from coptd_gym.evaluation.methods.interface import (
     Role,
     beyond_the_log,
 )
+from coptd_gym.evaluation.methods.least_squares import best_fit, count_sane, fit, quantities_of
 from coptd_gym.evaluation.methods.linear.feature_model import FeatureModel
 from coptd_gym.evaluation.score import trace_decay
 from coptd_gym.logs.bases import GaussianBasis, GivenBasis
@@ -122,7 +121,7 @@ class LinearMethod(Method):
 
 def checked_against(own: Result, check: Result) -> Result:
     """An answer on the caller's features, widened to hold that of the default methods."""
-    result = widened_to_cover(own, check)
+    result = own.covering(check)
     kept = [each for each in (*own.findings, *check.findings) if each.kind != "coarse_features"]
     result = result.changed(findings=list(dict.fromkeys(kept)), parts=check.parts | own.parts)
     return result.warned(too_coarse(result.quantities))

@@ -65,7 +65,7 @@ class ReplayedReturns:
         )
 
     def _adjusted(self, returns: Array, spread: float) -> Array:
-        """Returns that take few values, such as counts, keep them unless the model must be corrected."""
+        """Returns with few values, such as counts, keep them unless the model needs correcting."""
         shift = self._total.value - self._mean
         is_same = spread == 1 and abs(shift) < 0.1 * self._total.sampling_half_width() + 1e-9 * abs(
             self._mean

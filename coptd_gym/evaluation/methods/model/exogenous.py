@@ -67,7 +67,7 @@ def exogenous_entries(
 
 
 class _Tests:
-    """Regressions of each entry's change, which are judged on steps that they were not fitted on."""
+    """Regressions of each entry's change, judged on steps that they were not fitted on."""
 
     def __init__(self, steps: Steps, rows: Array, entries: Array, behavior: Actor | None) -> None:
         data = steps.data

@@ -71,7 +71,10 @@ class ModelMethod(Method):
         totals = {name: model.total(played, name) for name in kinds}
         names = entry_names(data.log)
         replayed = [names[each] for each in model.simulator.encoder.exogenous if each < len(names)]
-        note = f"No action changes these entries, so they were replayed from the log: {', '.join(replayed):.400}."
+        note = (
+            "No action changes these entries, so they were replayed from the log: "
+            f"{', '.join(replayed):.400}."
+        )
         if self.options.exogenous is None:
             note += " That was detected. If it is wrong, name the right ones as exogenous=."
         predicted = model.totals.logged(main).value - model.gap(main).value
@@ -125,7 +128,10 @@ def _findings(
             if far > _NOVEL
             else f"{beyond:.0%} of its simulated episodes leave the logged range altogether"
         )
-        message = f"The target goes where the data do not: {what}, where the model only guesses. {_CLOSER}"
+        message = (
+            f"The target goes where the data do not: {what}, where the model only "
+            f"guesses. {_CLOSER}"
+        )
         unknown = tuple(name for name, share in novelty.items() if share > _UNKNOWN_NOVELTY)
         findings.append(Finding("beyond_the_log", message, unknown))
     if total.features["unfamiliar_ends"] > _UNFAMILIAR * abs(total.value):
@@ -139,8 +145,9 @@ def _findings(
     slack = (5 if model.is_cloned else 1) * _MISMATCH * abs(logged)
     if abs(gap.value) > 1.5 * gap.sampling_half_width() + slack:
         message = (
-            f"The model does not reproduce the behavior's own return: it gives {logged - gap.value:.4g}, "
-            f"and the log {logged:.4g}. Collect more steps, or add what the observation lacks."
+            "The model does not reproduce the behavior's own return: it gives "
+            f"{logged - gap.value:.4g}, and the log {logged:.4g}. Collect more steps, or add what "
+            "the observation lacks."
         )
         findings.append(Finding("behavior_mismatch", message))
     if endless := [

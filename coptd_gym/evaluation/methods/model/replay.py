@@ -48,7 +48,7 @@ class Variant(NamedTuple):
 
 
 class Rollout(NamedTuple):
-    """One variant's episodes. The fields from `episode` on have a row for each step, in time order."""
+    """One variant's episodes. The fields from `episode` on have a row for each step, in order."""
 
     starts: Array  # These are steps of the log.
     unfinished: Array  # Whether each episode was still going at the horizon.
@@ -62,7 +62,7 @@ class Rollout(NamedTuple):
 
 
 class _Residuals:
-    """One part's standardised residuals at every step of a log, under each member and their mean."""
+    """One part's standardised residuals at each logged step, under each member and their mean."""
 
     def __init__(self, wanted: Array, predictions: list[Prediction], is_known: Array) -> None:
         self._z = np.array([(wanted - each.mean) / each.std for each in predictions], np.float32)
@@ -142,9 +142,9 @@ class Script:
         """One episode from each of the steps `starts` under each variant, all in one batch.
 
         Variants share their random numbers, and so do calls with one seed. If episodes prove long,
-        those of the later starts are given up, so that the first variant takes about `budget` steps.
-        With `fresh`, nothing of an episode but its start is replayed. The noise is drawn from that
-        script, and the exogenous entries are this one's from the given steps on.
+        those of the later starts are given up, so that the first variant takes about `budget`
+        steps. With `fresh`, nothing of an episode but its start is replayed. The noise is drawn
+        from that script, and the exogenous entries are this one's from the given steps on.
         """
         encoder, count = self._simulator.encoder, len(starts)
         sizes = [_played_by(each, count) for each in variants]
@@ -228,7 +228,7 @@ class Script:
         groups: Array,
         count: int,
     ) -> tuple[Array, ...]:
-        """The next observations, whether they diverged or ended, the signals and the end's noise."""
+        """The next observations, divergences and ends, the signals and the end's noise."""
         simulator, encoder = self._simulator, self._simulator.encoder
 
         def uniforms(logged: Array | None = None) -> Array:
@@ -264,7 +264,7 @@ class Script:
         return fenced, (fenced != after).any(axis=1), ends, signals, end_noise
 
     def _successors(self, data: PreparedLog) -> Array:
-        """Each step's next. After a run's last, it is the step with the likest exogenous entries."""
+        """Each step's next. After a run's last, it is the one nearest in exogenous entries."""
         steps, successor = self.steps, np.minimum(np.arange(1, data.steps + 1), data.steps - 1)
         entries = self._simulator.encoder.exogenous[~self._stays]
         donors = np.flatnonzero(steps.moved & ~self.is_last)

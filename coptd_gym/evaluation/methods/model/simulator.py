@@ -122,7 +122,7 @@ class Simulator:
         )
 
     def noise_share(self) -> Array:
-        """For each predicted number, the share of its residual that the model's error cannot explain.
+        """For each predicted number, the share of its residual that model error cannot explain.
 
         The members' variance times their number estimates that error, as in a jackknife.
         """
@@ -209,7 +209,7 @@ class Simulator:
         return self._jobs("signals", Heads(steps.signals.shape[1]), examples, steps.fold, _SIGNALS)
 
     def _end_jobs(self) -> dict[str, list[Job]]:
-        """Many tasks end where one entry crosses a threshold. Unlike a network, that holds anywhere."""
+        """Many tasks end where an entry crosses a threshold. Unlike a network, that extrapolates."""
         steps, ends = self.training, self.training.terminated
         rest = np.sum(ends & ~self._is_outside(steps.next_obs))
         is_classified = _UNEXPLAINED * ends.sum() < rest and not ends.all()

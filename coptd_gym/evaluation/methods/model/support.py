@@ -46,8 +46,8 @@ class Support:
     def at_stake_in_ends(self, rollout: Rollout, kind: Sum) -> dict[str, float]:
         """What terminations could add to a sum, where they pay more than other steps do.
 
-        "unfamiliar_ends" is what is paid at simulated ones unlike the logged ones. A landing that is
-        a little faster than any logged one may be a crash, though it is one step among many.
+        "unfamiliar_ends" is what is paid at simulated ones unlike the logged ones. A landing that
+        is a little faster than any logged one may be a crash, though it is one step among many.
         "missed_ends" is what episodes that never end could be paid, if the model fails to predict
         logged ends.
         """

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from coptd_gym._core.checks import Array
+from coptd_gym._core.forks import check_not_forked
 from coptd_gym._core.observations import Space, restore_all
 from coptd_gym._nn.encoders import Encoder, EncoderInputs
 from coptd_gym._nn.inputs import Described, Scaling, describe
@@ -195,6 +196,7 @@ def outputs_at(
     fitted: Fitted, half: int, described: Described, probs: Array, action: Array, rows: Array
 ) -> Outputs:
     """Batches have one size, so that the network is compiled once."""
+    check_not_forked("jax")
     found = []
     with own_settings():
         network = jax.device_put(fitted.networks[half])

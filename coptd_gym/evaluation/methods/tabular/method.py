@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from coptd_gym.evaluation.intervals import Measurement
-from coptd_gym.evaluation.least_squares import fit, quantities_of
 from coptd_gym.evaluation.methods.interface import (
     CLOSER,
     Finding,
@@ -14,6 +13,7 @@ from coptd_gym.evaluation.methods.interface import (
     Role,
     beyond_the_log,
 )
+from coptd_gym.evaluation.methods.least_squares import fit, quantities_of
 from coptd_gym.evaluation.methods.tabular.episodes import TableEpisodes
 from coptd_gym.evaluation.methods.tabular.table import (
     SELECTION_BIAS,

@@ -15,7 +15,12 @@ from coptd_gym._core import linalg
 from coptd_gym._core.checks import Array
 from coptd_gym._core.columns import numbered, one_of_each
 from coptd_gym.evaluation.intervals import Measurement
-from coptd_gym.evaluation.least_squares import Predictions, Solution, StepModel, step_rewards
+from coptd_gym.evaluation.methods.least_squares import (
+    Predictions,
+    Solution,
+    StepModel,
+    step_rewards,
+)
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.targets import TargetActions
 from coptd_gym.policies.actors import in_parts
