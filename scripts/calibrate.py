@@ -38,6 +38,9 @@ from coptd_gym.reports.estimates import Confidence
 ROOT = Path(__file__).resolve().parent.parent
 METHODS, LEVELS = ("model", "neural"), (0.8, 0.9, 0.95)
 SIZES = (3000, 1000, 30_000, 2000, 10_000, 5000, 3000, 100_000)
+# These features are amounts of the return that may be wrong altogether, so they count in full.
+# Too few families show them for a regression to find that out.
+AT_STAKE = "unfamiliar_ends", "missed_ends", "diverged"
 Weights = dict[str, dict[str, float]]
 
 
@@ -149,10 +152,12 @@ class Sample(NamedTuple):
         x, y, n = self.features[rows], self.needed[rows], int(rows.sum())
         weights, unit = np.full(x.shape[1], 0.1), scipy.sparse.eye_array(n)
         equations = scipy.sparse.hstack([scipy.sparse.csr_array(x), unit, -unit])
+        bounds = [(float(name in AT_STAKE), None) for name in self.names] + [(0.0, None)] * 2 * n
         for _ in range(3):
             share = 1 / (0.1 + self.floor[rows] + x @ weights)
             cost = np.concatenate([np.zeros(x.shape[1]), 0.95 * share, 0.05 * share])
-            weights = scipy.optimize.linprog(cost, A_eq=equations, b_eq=y).x[: x.shape[1]]
+            solved = scipy.optimize.linprog(cost, A_eq=equations, b_eq=y, bounds=bounds)
+            weights = solved.x[: x.shape[1]]
         return np.asarray(weights)
 
     def fit(self, left_out: str = "") -> dict[str, float]:

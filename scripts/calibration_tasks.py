@@ -289,11 +289,9 @@ def catching(rng: Rng) -> Task:
 
 def chase(rng: Rng) -> Task:
     """Pictures of a chase: coins pay, and meeting the pursuer ends the episode."""
-    moves, pace, fears = (
-        np.array([[0, 1], [1, 0], [0, -1], [-1, 0]]),
-        rng.uniform(0.2, 0.5),
-        rng.uniform(0, 6, 3),
-    )
+    moves = np.array([[0, 1], [1, 0], [0, -1], [-1, 0]])
+    pace = rng.uniform(0.2, 0.5)
+    fears = rng.uniform(0, 6, 3)
 
     def step(s: Any, a: Any, rng: Rng) -> tuple[Any, Any, Any]:
         own = np.clip(s[:, :2] + moves[a], 0, 7)

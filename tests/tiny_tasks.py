@@ -1,5 +1,8 @@
 """Tasks with rich observations whose returns are known in closed form."""
 
+import collections
+import itertools
+import math
 import string
 
 import gymnasium as gym
@@ -104,3 +107,90 @@ def remembering(skill):
         return [1 - skill, skill] if side else [skill, 1 - skill], side
 
     return cg.Recurrent(step, lambda: 0)
+
+
+class Room(gym.Env):
+    """A heated room. The observation is the temperature inside, the one outside and the time.
+
+    The weather differs far more between days than the controllers do. `drift` changes the heater.
+    """
+
+    STEPS = 16
+    observation_space = spaces.Box(-np.inf, np.inf, (3,), np.float64)
+    action_space = spaces.Box(-10, 10, (1,), np.float64)
+
+    def __init__(self, drift=0.0):
+        self.power, self.resets = 0.5 + drift, 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.resets += 1
+        self.obs = np.array([self.np_random.normal(0, 0.3), self.np_random.normal(0, 2), 0.0])
+        return self.obs.copy(), {}
+
+    def step(self, action):
+        (inside, outside, time), heat, rng = self.obs, float(action[0]), self.np_random
+        inside += 0.2 * (outside - inside) + self.power * heat + rng.normal(0, 0.02)
+        self.obs = np.array([inside, 0.98 * outside + rng.normal(0, 0.2), time + 1])
+        reward = outside - inside**2
+        return self.obs.copy(), reward, False, time + 1 == self.STEPS, {"energy": heat**2}
+
+
+def thermostat(gain, noise=0.0):
+    def act(obs):
+        return -gain * obs[..., :1]
+
+    return cg.Gaussian(act, noise) if noise else cg.Deterministic(act)
+
+
+def room_days(gain, noise=0.0, power=0.5, count=100_000):
+    """Each day's return and energy, by plain NumPy. The same days serve every controller."""
+    rng, total, energy = np.random.default_rng(0), 0.0, 0.0
+    inside, outside = rng.normal(0, [[0.3], [2]], (2, count))
+    outside -= outside.mean()
+    for _ in range(Room.STEPS):
+        heat = -gain * inside + noise * rng.normal(size=count)
+        inside = inside + 0.2 * (outside - inside) + power * heat + rng.normal(0, 0.02, count)
+        total, energy = total + outside - inside**2, energy + heat**2
+        outside = 0.98 * outside + rng.normal(0, 0.2, count)
+    return total, energy
+
+
+class Gamble(gym.Env):
+    """Three bets. Action 1 wins 2 or, with the chance 0.3, loses 1. Action 0 wins 0.5 for sure.
+
+    Each risky bet costs 1, and an episode with no loss is a success.
+    """
+
+    observation_space, action_space = spaces.Discrete(8), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.has_lost = 0, False
+        return 0, {}
+
+    def step(self, action):
+        loses = self.np_random.random() < 0.3 and action == 1
+        self.time, self.has_lost = self.time + 1, self.has_lost or loses
+        info = {"cost": float(action)}
+        if self.time == 3:
+            info["is_success"] = not self.has_lost
+        reward = 0.5 if action == 0 else -1.0 if loses else 2.0
+        return 2 * self.time + int(self.has_lost), reward, self.time == 3, False, info
+
+
+def gamble_truth(risky):
+    """The exact figures of a policy that takes the risky bet with this chance."""
+    step = {0.5: 1 - risky, 2.0: 0.7 * risky, -1.0: 0.3 * risky}
+    chances = collections.Counter()
+    for bets in itertools.product(step, repeat=3):
+        chances[sum(bets)] += math.prod(step[each] for each in bets)
+    returns, mass = np.transpose(sorted(chances.items()))
+    worst = np.diff(np.minimum(np.cumsum(mass), 0.1), prepend=0)
+    return {
+        "return": returns @ mass,
+        "cost": 3 * risky,
+        "is_success": (1 - 0.3 * risky) ** 3,
+        "below 1": mass[returns < 1].sum(),
+        "cvar": returns @ worst / 0.1,
+    }

@@ -138,12 +138,10 @@ class Intake:
     def _is_in_table(self, step: Packed) -> bool:
         if self.highest_state == math.inf:
             return True
-        here, there, low, high = (
-            step.obs[0],
-            step.next_obs[0],
-            self.lowest_state,
-            self.highest_state,
-        )
+        here = step.obs[0]
+        there = step.next_obs[0]
+        low = self.lowest_state
+        high = self.highest_state
         return low <= here <= high and low <= there <= high and not (here % 1 or there % 1)
 
     def _check_prob(self, largest: float) -> None:

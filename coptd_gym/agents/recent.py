@@ -108,10 +108,8 @@ class Recent:
 
     def restore(self, content: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.starts, self.has_old_targets = content["starts"], content["has_old_targets"]
-        self.start_features, self.space = (
-            arrays["recent.start_features"],
-            space_from_json(content["space"]),
-        )
+        self.start_features = arrays["recent.start_features"]
+        self.space = space_from_json(content["space"])
         if "recent.rho" in arrays:
             self.keep({name: arrays[f"recent.{name}"] for name in _COLUMNS})
 

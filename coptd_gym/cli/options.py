@@ -145,9 +145,8 @@ def weights(text: str | None) -> int | list[float] | None:
 
 
 def show_result(result: Shown, as_json: bool, html: Path | None, plot: Path | None) -> None:
-    show(
-        result.to_dict(), result.as_table(), as_json
-    )  # This is first, so that no file can lose it.
+    # This is first, so that no file can lose it.
+    show(result.to_dict(), result.as_table(), as_json)
     if html is not None:
         result.to_html(html)
     if plot is not None:

@@ -80,9 +80,8 @@ def render(
                 window.require_screen()
                 all(map(window.show, frames))
             return
-        os.environ.setdefault(
-            "SDL_VIDEODRIVER", "dummy"
-        )  # Otherwise SDL looks for a screen, noisily.
+        # Otherwise SDL looks for a screen, noisily.
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 
         def counted() -> Iterator[Array]:
             for step, frame in zip(shown, frames, strict=True):

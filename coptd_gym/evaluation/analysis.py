@@ -166,10 +166,8 @@ class TargetAnalysis:
             widths[i, j] = widths[j, i] = min(
                 found[i].minus(found[j]).half_width(), own[i] + own[j]
             )
-        variances, centring = (
-            (widths / normal_quantile(USUAL.level)) ** 2,
-            np.eye(len(own)) - 1 / len(own),
-        )
+        variances = (widths / normal_quantile(USUAL.level)) ** 2
+        centring = np.eye(len(own)) - 1 / len(own)
         scales, axes = np.linalg.eigh(-centring @ variances @ centring / 2)
         normals = np.random.default_rng(0).standard_normal((_DRAWS, len(own)))
         draws = values + normals * np.sqrt(np.maximum(scales, 0)) @ axes.T
@@ -185,9 +183,8 @@ class TargetAnalysis:
         reducible = np.sqrt(
             np.maximum(own**2 - np.where(is_known, shared, 0) ** 2, (0.01 * own) ** 2)
         )
-        reducible *= np.where(
-            is_known, strict / (own + 1e-300), 1
-        )  # Repeated looks cost few trials most.
+        # Repeated looks cost few trials most.
+        reducible *= np.where(is_known, strict / (own + 1e-300), 1)
         had = np.array([len(each.trial_returns) for each in rivals])
         worth = np.sqrt(np.minimum(chances, 1 - chances) + 0.01) * reducible / np.sqrt(1 + had)
         return chances, np.where(is_known, worth, (worth.max() + 1) * (1 + 1 / (1 + had)))

@@ -44,10 +44,12 @@ def drift(data: PreparedLog, errors: tuple[Array, Array] | None) -> Finding | No
     periods = [position < 0.2, position < 0.5, position < 0.8]
     if data.states is not None and data.action is not None:
         steps = np.flatnonzero(~data.log.truncated)[:: 1 + data.steps // _STEPS]
-        known, outcome = _counted(data, steps, numbered(data.observations))
-        drifts = any(
-            _predicts_better(numbered(known, each[steps]), known, outcome) for each in periods
-        )
+        drifts = False
+        if len(steps):  # With a time limit of one step, every step may be truncated.
+            known, outcome = _counted(data, steps, numbered(data.observations))
+            drifts = any(
+                _predicts_better(numbered(known, each[steps]), known, outcome) for each in periods
+            )
     else:
         drifts = errors is not None and _errors_follow_the_time(data, periods, *errors)
     message = (
@@ -62,9 +64,7 @@ def _moved_starts(data: PreparedLog) -> Finding | None:
     starts = data.resets[np.argsort(data.serial[data.resets])]
     seen = data.observations[starts]
     columns = numbered(seen)[:, None] if data.is_rich else seen.reshape(len(seen), -1)
-    if (
-        data.states is not None
-    ):  # The numbers of states have no order, so the common ones are tried.
+    if data.states is not None:  # States' numbers have no order, so common ones are tried.
         states = data.states[starts]
         columns = np.column_stack(
             [columns, states[:, None] == np.argsort(-np.bincount(states))[:8]]

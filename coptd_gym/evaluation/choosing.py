@@ -88,10 +88,8 @@ def choose(
         ValueError: For a faulty argument, policy or log. No episode has been run then.
     """
     check_targets(candidates)
-    budget, tolerance = (
-        checks.integer("episodes", episodes),
-        checks.number("tolerance", tolerance, 0),
-    )
+    budget = checks.integer("episodes", episodes)
+    tolerance = checks.number("tolerance", tolerance, 0)
     options = checked_options(gamma, seed=seed, exogenous=exogenous)
     confidence = Confidence.checked(level)._replace(most_trials=budget)
     reader = OutcomeReader(outcomes, reward_weights)
@@ -154,12 +152,10 @@ class _Search:
         by: str,
         paired: bool,
     ) -> None:
-        self._candidates, self._log, self._behavior, self._options = (
-            candidates,
-            log,
-            behavior,
-            options,
-        )
+        self._candidates = candidates
+        self._log = log
+        self._behavior = behavior
+        self._options = options
         self._confidence, self._by, self._paired = confidence, by, paired
         self.episodes: dict[str, list[Transitions]] = {name: [] for name in candidates}
         self._results: Results | None = None

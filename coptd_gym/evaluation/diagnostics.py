@@ -27,11 +27,9 @@ def _allowing_for_rare_outcomes(data: PreparedLog, result: Result) -> Result:
     """An unlucky log shows both a low total and little noise, so it may lack a few events."""
     quantities = dict(result.quantities)
     for name, signal in zip(data.outcomes, data.signals.T[1:], strict=True):
-        total, count, events = (
-            quantities[name],
-            data.episodes or data.steps,
-            np.count_nonzero(signal),
-        )
+        total = quantities[name]
+        count = data.episodes or data.steps
+        events = int(np.count_nonzero(signal))
         if is_success := name == OUTCOME + SUCCESS:  # Failures can be rare too.
             events = min(events, count - events)
         if events < min(_RARE, data.steps / 10):

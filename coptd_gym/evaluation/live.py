@@ -295,14 +295,9 @@ class TrialRecord:
         for episode in episodes:
             if others is None:
                 log = run.log() if len(run.kept) else episode
-                is_whole = _actor(policy, episode).has_memory
-                others = log[
-                    np.arange(
-                        0,
-                        min(len(log), _PROBED) if is_whole else len(log),
-                        1 if is_whole else 1 + len(log) // _PROBED,
-                    )
-                ]
+                # A policy with a memory must be asked about steps in a row.
+                stride = 1 if _actor(policy, episode).has_memory else 1 + len(log) // _PROBED
+                others = log[np.arange(0, len(log), stride)[:_PROBED]]
             self._trials.append(
                 (episode, others, [fingerprint(policy, each) for each in (episode, others)])
             )

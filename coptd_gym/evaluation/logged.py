@@ -23,11 +23,9 @@ def logged_total(data: PreparedLog, reward: Array, gamma: float = 1.0) -> Measur
     Episodes that were cut short count for as long as they were watched, as in a survival curve.
     """
     steps = np.flatnonzero(np.repeat(data.from_reset, data.lengths))
-    time, reward, ends = (
-        data.time[steps],
-        data.within_horizon(reward)[steps],
-        data.log.terminated[steps],
-    )
+    time = data.time[steps]
+    reward = data.within_horizon(reward)[steps]
+    ends = data.log.terminated[steps]
     watched = np.bincount(time)
     continues = 1 - np.bincount(time, ends) / watched
     weight = np.append(1.0, np.cumprod(gamma * continues)[:-1])
@@ -69,10 +67,8 @@ def return_bounds(data: PreparedLog, gamma: float, trials: PreparedLog | None = 
     """What any policy's quantities can be, as far as the rewards of a log and trials show."""
     logs = [data, trials] if trials else [data]
     reward, *outcomes = np.concatenate([each.signals for each in logs]).T
-    ends, limit = (
-        np.concatenate([each.log.terminated for each in logs]),
-        data.time_limit or math.inf,
-    )
+    ends = np.concatenate([each.log.terminated for each in logs])
+    limit = data.time_limit or math.inf
     discounted = 1 / (1 - gamma) if gamma < 1 else math.inf
     if data.horizon is not None:
         discounted = float(np.sum(gamma ** np.arange(data.horizon)))

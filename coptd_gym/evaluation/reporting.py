@@ -107,7 +107,7 @@ def report_of(
             constant,
             confidence,
             name,
-            trials and trials.log,
+            trials.log if trials else None,
         ),
         trials=len(analysis.trial_returns),
         outcomes=outcomes(bounded(result.quantities, data.outcomes)),
@@ -148,7 +148,7 @@ def _risk_notes(data: PreparedLog, answer: Answer, analysis: TargetAnalysis) -> 
 def without_log(report: Report, unknown: Report) -> Report:
     """A report from trials alone, less what would describe a log."""
     details = report.details._replace(judged_by="episode_return")
-    details.analysis.logged_returns = np.zeros(0)  # type: ignore[attr-defined]
+    details.analysis.logged_returns = np.zeros(0)  # type: ignore[misc]
     return dataclasses.replace(
         report,
         steps=0,

@@ -43,8 +43,8 @@ def traced_weights(
     """
     weights = np.array(np.broadcast_to(entering, ratio.shape), float, order="C")
     trace = np.zeros(ratio.shape[1]) if trace is None else trace
-    arrays = (np.ascontiguousarray(each, float) for each in (ratio, rho, discount))
-    _fill_weights(*arrays, np.ascontiguousarray(is_first), float(beta), trace, weights)
+    ratio, rho, discount = (np.ascontiguousarray(each, float) for each in (ratio, rho, discount))
+    _fill_weights(ratio, rho, discount, np.ascontiguousarray(is_first), float(beta), trace, weights)
     return weights
 
 

@@ -68,16 +68,14 @@ class Checkpoints:
         kept.columns(since=kept.stored)  # This stores the steps that are waiting.
         previous = max((each.stored for each in self._snapshots.values()), default=0)
         steps = kept.columns(since=max(previous, kept.stored - kept.limit // _MOST))
-        steps = {
-            key: each[np.arange(len(each))] for key, each in steps.items()
-        }  # It must not hold the rest.
+        # It must not hold the rest.
+        steps = {key: each[np.arange(len(each))] for key, each in steps.items()}
         self._snapshots[name] = _Snapshot(
             policy, archive.getvalue(), normalizer and pickle.dumps(normalizer), steps, kept.stored
         )
         self._taken += 1
-        if (
-            len(self._snapshots) > 2 * _MOST
-        ):  # Judging has fallen far behind, so the set is thinned.
+        # Judging has fallen far behind, so the set is thinned.
+        if len(self._snapshots) > 2 * _MOST:
             self._snapshots.pop(
                 next(each for each in list(self._snapshots)[_MOST:] if each != self._saved)
             )
@@ -110,10 +108,8 @@ class Checkpoints:
             value if math.isfinite(high) else -math.inf,
         )
         if len(self._snapshots) > _MOST:
-            for name in set(comparison.ranking[_KEPT_AFTER_PRUNING:]) - {
-                self._saved,
-                max(comparison, key=int),
-            }:
+            spared = {self._saved, max(comparison, key=int)}
+            for name in set(comparison.ranking[_KEPT_AFTER_PRUNING:]) - spared:
                 del self._snapshots[name]
 
     def offer(self, step: int, report: Report) -> None:

@@ -34,7 +34,7 @@ class RawView:
         stack = list(_layers(env))
         outer = stack[: stack.index(normalizer)] if self._is_normalized else stack
         turners = [each for each in outer if isinstance(each, VecTransposeImage) and not each.skip]
-        self._keys = (turners[0].image_space_keys or [None]) if turners else []
+        self._keys: list[Any] = vars(turners[0]).get("image_space_keys", [None]) if turners else []
         self.space, self._frames, self._stack = env.observation_space, None, None
         if self._is_normalized:
             self.space = normalizer.venv.observation_space
@@ -50,7 +50,7 @@ class RawView:
             ):
                 self._frames, self._stack = (
                     frames,
-                    StackedObservations(env.num_envs, frames.count, self.space),
+                    StackedObservations(env.num_envs, frames.n_stack, self.space),
                 )
                 self.space = self._stack.stacked_observation_space
             elif changed:

@@ -174,10 +174,8 @@ class OffPolicyEvaluationCallback(BaseCallback):
             self._receive()
         checkpoints = self._checkpoints
         if self._is_due:
-            self._is_due, job = (
-                False,
-                functools.partial(LiveRun.reports, request=self._request().copyable()),
-            )
+            self._is_due = False
+            job = functools.partial(LiveRun.reports, request=self._request().copyable())
             self._start(job, functools.partial(self._log, self.num_timesteps))
         if checkpoints and checkpoints.is_due and not (self._pending or is_last):
             self._start(checkpoints.job(self._run, self._request(), _EFFORT), checkpoints.judged)
@@ -248,8 +246,8 @@ class OffPolicyEvaluationCallback(BaseCallback):
     def _log(self, step: int, reports: dict[str, Report]) -> None:
         """Each evaluation is written at once, apart from what the learner has yet to write."""
         self.reports, logger = reports, self.logger
-        stores = logger.name_to_value, logger.name_to_count, logger.name_to_excluded
-        waiting: list[Any] = [dict(each) for each in stores]
+        stores: list[Any] = [logger.name_to_value, logger.name_to_count, logger.name_to_excluded]
+        waiting = [dict(each) for each in stores]
         for each in stores:
             each.clear()
         for place, (name, report) in enumerate(reports.items()):

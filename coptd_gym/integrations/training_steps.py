@@ -86,9 +86,8 @@ class TrainingSteps:
 
     def is_waiting(self) -> bool:
         """Whether the learner still stands where the last step left it."""
-        return np.array_equal(
-            *(as_rows(split(each)) for each in (self._latest, _last_obs(self.model)))
-        )
+        left, now = (as_rows(split(each)) for each in (self._latest, _last_obs(self.model)))
+        return np.array_equal(left, now)
 
     def behavior(self) -> SB3Policy | None:
         """The learner as it explores now, if its probabilities can be known."""
@@ -118,24 +117,19 @@ class TrainingSteps:
             step["new_obs"], step["rewards"], dones, step["infos"]
         )
         actions = np.array(step["actions"]).reshape(count, *self.action_space.shape)
-        if (
-            self._is_continuous and self._behavior is None
-        ):  # They may have been rescaled on the way.
+        # They may have been rescaled on the way.
+        if self._is_continuous and self._behavior is None:
             actions = np.array(step.get("clipped_actions", actions)).reshape(actions.shape)
         infos, next_infos = self._read_infos(step)
-        probs, rows, resets = (
-            self._probabilities(step, infos, actions),
-            [],
-            self._env.unwrapped.reset_infos,
-        )
+        probs = self._probabilities(step, infos, actions)
+        rows = []
+        resets = self._env.unwrapped.reset_infos
         for i, (done, info, reward) in enumerate(
             zip(dones, step["infos"], rewards.tolist(), strict=True)
         ):
-            time, cut, outcomes = (
-                int(self.time[i]),
-                bool(done and info.get("TimeLimit.truncated", False)),
-                None,
-            )
+            time = int(self.time[i])
+            cut = bool(done and info.get("TimeLimit.truncated", False))
+            outcomes = None
             self.returns[i] += reward
             if self._outcomes.is_needed or SUCCESS in info:
                 outcomes = self._outcomes(reward, info, done)[1]
@@ -162,11 +156,9 @@ class TrainingSteps:
             if done:
                 self._hold_against_monitor(info.get("episode"), time + 1, self.returns[i])
                 self.returns[i] = 0
-            self.time[i], self.infos[i], self._resets[i] = (
-                0 if done else time + 1,
-                resets[i] if done else info,
-                resets[i],
-            )
+            self.time[i] = 0 if done else time + 1
+            self.infos[i] = resets[i] if done else info
+            self._resets[i] = resets[i]
         return rows
 
     def described(self) -> dict[str, Any]:
@@ -197,7 +189,7 @@ class TrainingSteps:
         for i, following in enumerate(
             () if masks is None else self._env.env_method("action_masks")
         ):
-            infos[i][MASK] = np.array(masks[i])
+            infos[i][MASK] = np.array(masks[i])  # type: ignore[index]
             if not step["dones"][i]:
                 next_infos[i][MASK] = np.array(following)
         return infos, next_infos
@@ -218,9 +210,8 @@ class TrainingSteps:
         model, pair = self.model, self._behavior
         if pair is None:
             return np.full(len(actions), np.nan)
-        if (
-            "log_probs" in step and not self._is_continuous
-        ):  # An on-policy learner has them already.
+        # An on-policy learner has them already.
+        if "log_probs" in step and not self._is_continuous:
             return np.exp(plain(step["log_probs"]).astype(float)).clip(max=1)
         if self._random is not None:
             # By now the learner has counted this step too.

@@ -105,7 +105,8 @@ def stacked(rows: Iterable[AnyRow], pool: dict[bytes, bytes], **about: Any) -> T
     columns = columns_from(rows := list(rows), pool)
     del columns["time"]
     about["observation_space"] = in_order_of(about["observation_space"], rows[0][0])
-    return Transitions(**columns | {"rho": None}, **about)
+    fields: dict[str, Any] = {**columns, "rho": None, **about}
+    return Transitions(**fields)
 
 
 def step_of(row: AnyRow) -> Transition:
@@ -172,9 +173,8 @@ class KeptSteps:
             if self._is_rich:
                 checks.fits_in_memory(f"keep={keep:,}", self.limit * size, "Keep fewer steps.")
         self._rows: collections.deque[AnyRow] = collections.deque(maxlen=self.limit)
-        self._parts: list[
-            tuple[ColumnDict, int]
-        ] = []  # Each comes with the bytes of its new frames.
+        # Each part comes with the bytes of its new frames.
+        self._parts: list[tuple[ColumnDict, int]] = []
         self._pool: dict[bytes, bytes] = {}
         self._spaces: dict[str, Any] = {}  # These rebuild tuples and dicts, in their own order.
         self.stored = self.refused = 0
@@ -205,7 +205,8 @@ class KeptSteps:
         wanted = min(self.stored - since, self.limit)
         if not (wanted and self._parts):
             return {}
-        parts, count = [], 0
+        parts: list[ColumnDict] = []
+        count = 0
         for part, _ in reversed(self._parts):
             if count < wanted:
                 parts, count = [part, *parts], count + _count(part)

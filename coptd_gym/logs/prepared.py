@@ -170,9 +170,8 @@ class PreparedLog:
         rows, space = self.observations[points], self.log.observation_space
         is_numbered = rows.size == len(rows) and getattr(self, "states", None) is not None
         if space is None and is_numbered and not (rows % 1).any():
-            rows = rows.reshape(-1).astype(
-                np.int64
-            )  # These are state numbers in a column of floats.
+            # These are state numbers in a column of floats.
+            rows = rows.reshape(-1).astype(np.int64)
         return restore_all(space, rows)
 
     def contexts(self, points: Array | slice, actor: Actor) -> Contexts:

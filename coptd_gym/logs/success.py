@@ -52,10 +52,8 @@ def markov_signals(data: Any) -> MarkovSignals:
     elif data.is_rich:
         phi = np.full(len(data.points), success[known].mean())
     else:
-        tree, count = (
-            scipy.spatial.KDTree(data.scaled[data.after[some]]),
-            min(_NEIGHBOURS, len(some)),
-        )
+        tree = scipy.spatial.KDTree(data.scaled[data.after[some]])
+        count = min(_NEIGHBOURS, len(some))
         phi = success[some][tree.query(data.scaled, [*range(1, count + 1)], eps=1)[1]].mean(axis=1)
     starts, doubt = nothing.copy(), nothing.copy()
     if is_dense:

@@ -152,7 +152,11 @@ def _whole_episodes(log: Transitions, data: PreparedLog) -> Transitions:
         terminated[runs.lasts[runs.lengths == limit]] &= not data.log.truncated.any()
     is_last = np.isin(np.arange(len(log)), runs.lasts)
     log = dataclasses.replace(
-        log, terminated=terminated, truncated=is_last & ~terminated, first=runs.start, stream=0
+        log,
+        terminated=terminated,
+        truncated=is_last & ~terminated,
+        first=runs.start,
+        stream=np.zeros(len(log), int),
     )
     return log[np.repeat(is_whole, runs.lengths)]
 

@@ -80,11 +80,9 @@ class VectorRun:
         given, time = self.batched(np.array(self.pair.for_env(decided.action))), self.time
         is_same_step, is_sound = self.mode == AutoresetMode.SAME_STEP, self._is_sound
         # Until the step is through, an error or Ctrl-C must leave a gap that nothing bridges.
-        self._is_sound, self._first, self.time = (
-            False,
-            np.ones(len(real), bool),
-            np.full(len(real), UNKNOWN_TIME),
-        )
+        self._is_sound = False
+        self._first = np.ones(len(real), bool)
+        self.time = np.full(len(real), UNKNOWN_TIME)
         next_obs, rewards, terminated, truncated, info = outputs = self._env.step(given)
         ended = np.logical_or(terminated, truncated)
         if not is_same_step:
@@ -96,7 +94,8 @@ class VectorRun:
         for i in np.flatnonzero(ended & is_same_step).tolist():
             last[i] = self._final_obs(info, i, is_cut=not terminated[i])
             next_infos[i] = self._entries(_final_info(info, i), i)
-        rewards, outcomes = np.asarray(rewards).tolist(), [None] * len(real)
+        rewards = np.asarray(rewards).tolist()
+        outcomes: list[dict[str, float] | None] = [None] * len(real)
         if (
             self._outcomes.is_needed
             or isinstance(info, list)

@@ -63,6 +63,7 @@ class Snapshot(NamedTuple):
     obs: Any
     gamma: float
     readings: Sequence[Reading]
+    asked: dict[str, Any]  # The readings are for this discount or horizon, if it is not the usual.
 
 
 def _asked(request: Request) -> Any:
@@ -93,6 +94,7 @@ class LiveReports:
         self._seeds: collections.deque[str] = collections.deque(maxlen=_SEEDS_REMEMBERED)
         self._declared: Any = None
         self._readings: collections.deque[Reading] = collections.deque(maxlen=_READINGS_REMEMBERED)
+        self._readings_for: dict[str, Any] = {}
         self._adopt(behavior, target)
 
     def _adopt(self, behavior: Any, target: Any) -> None:
@@ -108,7 +110,8 @@ class LiveReports:
             if target is not self._target:
                 self._try_on_present_observation(actor)
             pair.rng = self._pair.rng
-        self._behavior, self._target, self._actor, self._pair = behavior, target, actor, pair
+        self._target: Any = target
+        self._behavior, self._actor, self._pair = behavior, actor, pair
         for agent in self.estimators.values():
             if isinstance(agent, DeepCOPTD):
                 agent.join(target, observation_space, action_space, declared_limit(self.env))
@@ -277,10 +280,14 @@ class LiveReports:
         """Rank several policies, such as checkpoints, with what the run has already fitted.
 
         >>> import coptd_gym as cg, gymnasium as gym
-        >>> env = cg.OffPolicyEvaluationWrapper(gym.make("FrozenLake-v1"), cg.Uniform(),
-        cg.Uniform()) >>> _ = env.reset(seed=0) >>> for _ in range(20_000): ...     if
-        any(env.step()[2:4]): ...         _ = env.reset() >>> env.compare({"up": [0.4, 0.1, 0.1,
-        0.4], "down": [0.1, 0.4, 0.4, 0.1]}).ranking ['down', 'up']
+        >>> env = gym.make("FrozenLake-v1")
+        >>> env = cg.OffPolicyEvaluationWrapper(env, cg.Uniform(), cg.Uniform())
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(20_000):
+        ...     if any(env.step()[2:4]):
+        ...         _ = env.reset()
+        >>> env.compare({"up": [0.4, 0.1, 0.1, 0.4], "down": [0.1, 0.4, 0.4, 0.1]}).ranking
+        ['down', 'up']
 
         The wrapper's trials count for any of them that acts as the target did then.
 
@@ -326,8 +333,7 @@ class LiveReports:
         if not run.kept.limit:
             raise ValueError("Trials need a wrapper that keeps steps. Leave out keep=0.")
         self._need_reset()
-        # The environment goes on with its own generator, and the target gets one from the
-        # behavior's.
+        # The environment keeps its own generator, and the target's comes from the behavior's.
         played = whole_episodes(
             self.env, self._target, episodes, None, self._outcomes, self._pair.rng.spawn(1)[0]
         )
@@ -379,8 +385,13 @@ class LiveReports:
         return self._finished.get(_asked(request)) or run.unknown(reason, request)
 
     def _note_reading(self, step: int, request: Request, report: Report) -> None:
-        if request.options.gamma == self._gamma() and request.options.horizon is None:
-            self._readings.append(Reading.of(step, report))
+        """One curve must not join the answers to different questions."""
+        asked = {"gamma": request.options.gamma, "horizon": request.options.horizon}
+        asked = {} if asked == {"gamma": self._gamma(), "horizon": None} else asked
+        if asked != self._readings_for:
+            self._readings.clear()
+        self._readings_for = asked
+        self._readings.append(Reading.of(step, report))
 
     def request(
         self,
@@ -408,7 +419,8 @@ class LiveReports:
     def snapshot(self) -> Snapshot:
         """Internal. The state of the run, with the answers that `estimate` has given."""
         run = self.live_run
-        return Snapshot(run.seen, len(run.kept), self._present()[0], self._gamma(), self._readings)
+        obs, gamma = self._present()[0], self._gamma()
+        return Snapshot(run.seen, len(run.kept), obs, gamma, self._readings, self._readings_for)
 
     def _encoder(self) -> Callable[[Any], ArrayLike] | None:
         deep = (each for each in self.estimators.values() if isinstance(each, DeepCOPTD))

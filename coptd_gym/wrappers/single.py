@@ -202,12 +202,10 @@ class OffPolicyEvaluationWrapper(
         if type(action) not in _IMMUTABLE:
             taken, given = snapshot(action), snapshot(given)
         # Until the step is through, an error or Ctrl-C must leave a gap that nothing bridges.
-        is_sound, self._is_sound, self._first, self._time = (
-            self._is_sound,
-            False,
-            True,
-            UNKNOWN_TIME,
-        )
+        is_sound = self._is_sound
+        self._is_sound = False
+        self._first = True
+        self._time = UNKNOWN_TIME
         reward: Any
         next_obs, reward, terminated, truncated, info = self.env.step(given)
         self._ended, self._terminated = terminated or truncated, terminated
@@ -238,6 +236,7 @@ class OffPolicyEvaluationWrapper(
         )
         if trial:
             trial.add([row] * is_sound)
+            self._first = not is_sound
         elif is_sound:  # Otherwise the last step was broken off, and `obs` may be out of date.
             is_open = lane is not None and self._in_lane == self.estimators
             if not (is_open and lane.carry(row)) and self.estimators:

@@ -120,10 +120,8 @@ def test_baselines_against_plain_loops(lake_log):
     stops = np.flatnonzero(log.terminated | log.truncated) + 1
     weights, rewards = np.ones((len(stops), 100)), np.zeros((len(stops), 100))
     for row, (start, stop) in enumerate(zip([0, *stops], stops, strict=False)):
-        weights[row, : stop - start], rewards[row, : stop - start] = (
-            log.rho[start:stop],
-            log.reward[start:stop],
-        )
+        weights[row, : stop - start] = log.rho[start:stop]
+        rewards[row, : stop - start] = log.reward[start:stop]
     weights, rewards = weights.cumprod(axis=1), rewards * 0.95 ** np.arange(100)
     expected = {
         "behavior": rewards.sum(axis=1).mean(),

@@ -177,11 +177,9 @@ def test_discrete_actions_terminations_and_no_time_limit():
 
 
 def test_the_plot_shows_where_the_target_goes(results):
-    visits, x, rng = (
-        results["firm"].details.visits,
-        np.linspace(1, 2, 500),
-        np.random.default_rng(0),
-    )
+    visits = results["firm"].details.visits
+    x = np.linspace(1, 2, 500)
+    rng = np.random.default_rng(0)
     seen = [x := 0.55 * x + rng.normal(0, NOISE, 500) for _ in range(LIMIT - 1)]
     expected = np.histogram([np.linspace(1, 2, 500), *seen], visits.edges)[0] / (500 * LIMIT)
     assert np.abs(visits.target - expected).sum() < 0.2 < np.abs(visits.behavior - expected).sum()

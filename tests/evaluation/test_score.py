@@ -31,11 +31,9 @@ def score(values, ratio, beta):
     state = np.zeros((EPISODES, LENGTH + 1), int)
     for t in range(LENGTH):
         state[:, t + 1] = NEXT[state[:, t], action[:, t]]
-    here, there, rho = (
-        state[:, :-1].ravel(),
-        state[:, 1:].ravel(),
-        (TARGET / BEHAVIOR)[action.ravel()],
-    )
+    here = state[:, :-1].ravel()
+    there = state[:, 1:].ravel()
+    rho = (TARGET / BEHAVIOR)[action.ravel()]
     is_first, blocks = np.arange(len(rho)) % LENGTH == 0, np.arange(len(rho)) // LENGTH
     weights = traced_weights(
         (ratio[here] * rho)[:, None], rho, is_first, np.array([[GAMMA]]), np.ones(1), beta

@@ -31,10 +31,8 @@ def mark_unmarked_timeouts(draft: Draft) -> None:
     is_certain = bool(breaks.any())
     if not (is_certain or (draft.is_shifted and not draft.truncated.any())):
         return
-    episodes, streams = (
-        np.flatnonzero(runs.after_end | runs.new_stream),
-        np.flatnonzero(runs.new_stream),
-    )
+    episodes = np.flatnonzero(runs.after_end | runs.new_stream)
+    streams = np.flatnonzero(runs.new_stream)
     for begins in (episodes, streams)[: 1 + runs.ended.any()]:
         limit = (
             _period_of_breaks(draft, breaks, goes_on, begins)

@@ -182,10 +182,8 @@ def _is_steps_by_environments(sheet: Sheet, columns: dict[Any, str], reward: str
         and found["obs"].shape == found["next_obs"].shape
     ):
         obs, after = found["obs"], found["next_obs"]
-        is_by_env, tell = (
-            np.mean(obs[1:] == after[:-1]) > np.mean(obs[:, 1:] == after[:, :-1]),
-            sheet.notes.append,
-        )
+        is_by_env = np.mean(obs[1:] == after[:-1]) > np.mean(obs[:, 1:] == after[:, :-1])
+        tell = sheet.notes.append
     else:  # A row is an episode if each has an end. Otherwise time is taken to be the longer side.
         is_by_env, tell = ends.any(axis=1).mean() < 0.9 and rows > width, sheet.warn
     if is_by_env:

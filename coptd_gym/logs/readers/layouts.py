@@ -61,10 +61,8 @@ def number_episodes_by_starts(sheet: Sheet, roles: dict[str, Any]) -> None:
         starts = pl.Series(cells.flags(sheet, roles["episode_start"]))
         numbers, roles["episode"] = pl.lit(starts).cum_sum(), "(episode)"
         if isinstance(stream := roles.get("stream"), str):
-            numbers, roles["episode"] = (
-                pl.col("(episode)").cum_sum().over(stream),
-                [stream, "(episode)"],
-            )
+            numbers = pl.col("(episode)").cum_sum().over(stream)
+            roles["episode"] = [stream, "(episode)"]
         sheet.frame = sheet.frame.with_columns(starts.alias("(episode)")).with_columns(
             numbers.alias("(episode)")
         )
@@ -79,7 +77,7 @@ def number_closing_rows(sheet: Sheet, roles: dict[str, Any]) -> None:
         return
     is_closing = cells.is_blank(sheet, step)
     if is_closing.any() and cells.is_blank(sheet, str(action))[is_closing].all():
-        numbers = pl.col(step).cast(pl.Float64, strict=False).fill_nan(None)
+        numbers = pl.col(step).cast(pl.String).cast(pl.Float64, strict=False).fill_nan(None)
         last = numbers.max().over(np.ravel(roles["episode"]).tolist())
         if sheet.frame.select(numbers.null_count()).item() == is_closing.sum():
             sheet.frame = sheet.frame.with_columns(numbers.fill_null(last + 1))

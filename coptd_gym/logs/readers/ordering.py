@@ -56,10 +56,8 @@ def _apart_by_file(
     if apart.max() + 1 == count:
         return episode
     if step is not None:
-        restarts, tell = (
-            numbered(episode, step).max() < numbered(apart, step).max(),
-            sheet.notes.append,
-        )
+        restarts = numbered(episode, step).max() < numbered(apart, step).max()
+        tell = sheet.notes.append
     else:
         ends = [
             cells.flags(sheet, roles[role])

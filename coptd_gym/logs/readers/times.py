@@ -160,9 +160,8 @@ def _by_formats(text: pl.Series, formats: Sequence[str | None]) -> list[Array]:
     readings = []
     for each in formats:
         with contextlib.suppress(pl.exceptions.PolarsError):
-            text.head(1).str.to_datetime(
-                each, time_unit="us", time_zone="UTC"
-            )  # Most fail here, quickly.
+            # Most fail here, quickly.
+            text.head(1).str.to_datetime(each, time_unit="us", time_zone="UTC")
             times = text.str.to_datetime(each, time_unit="us", time_zone="UTC")
             readings.append(times.to_physical().cast(pl.Float64).to_numpy())
     return readings

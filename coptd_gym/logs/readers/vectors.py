@@ -126,9 +126,8 @@ def actions(sheet: Sheet, columns: Any, space: Space | None) -> tuple[Array, Spa
             and (whole.min() > _LARGE or np.ptp(whole) >= MAX_ACTIONS)
         ):
             levels, numbers = np.unique(whole, return_inverse=True)
-            if len(levels) <= min(
-                _LARGE, len(whole) / 5
-            ):  # They name things, as article numbers do.
+            # They name things, as article numbers do.
+            if len(levels) <= min(_LARGE, len(whole) / 5):
                 return numbers, Labels(levels.tolist())
         if space is None and whole.ndim == 1 and whole.min() < 0:
             space = spaces.Discrete(int(np.ptp(whole)) + 1, start=int(whole.min()))

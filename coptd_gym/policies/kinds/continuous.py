@@ -197,10 +197,8 @@ class UserDensities(Densities):
 
     def log_prob(self, actions: Array, bounds: spaces.Box | None) -> Array:
         if bounds is not None and isinstance(self.policy, Returned) and self.policy.is_squashed:
-            middle, reach = (
-                (bounds.high + bounds.low).ravel() / 2,
-                (bounds.high - bounds.low).ravel() / 2,
-            )
+            middle = (bounds.high + bounds.low).ravel() / 2
+            reach = (bounds.high - bounds.low).ravel() / 2
             actions = actions.clip(middle - INSIDE * reach, middle + INSIDE * reach)
         if bounds is not None and np.any(
             (actions == bounds.low.ravel()) | (actions == bounds.high.ravel())

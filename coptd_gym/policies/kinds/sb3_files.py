@@ -49,9 +49,8 @@ def load_model(path: Path) -> Any:
         if set(telltales.split()) <= set(fields):
             # Its replay buffer would be allocated whole, and is never used.
             smaller: dict[str, Any] = {"buffer_size": 1} if "buffer_size" in fields else {}
-            if "Her" in str(
-                fields.get("replay_buffer_class")
-            ):  # That one would need an environment.
+            # That one would need an environment.
+            if "Her" in str(fields.get("replay_buffer_class")):
                 smaller |= {"replay_buffer_class": None, "replay_buffer_kwargs": {}}
             return getattr(checks.import_extra(package, "sb3"), name).load(
                 path, device="cpu", **smaller
@@ -78,10 +77,8 @@ class StackedNormalizer(NamedTuple):
     """A `VecNormalize` inside a `VecFrameStack`, as the RL Zoo orders them. It reads raw frames."""
 
     inner: Any
-    count: int
-    axes: dict[
-        Any, int
-    ]  # For each key, or None, this is the axis of a batch along which frames lie.
+    n_stack: int
+    axes: dict[Any, int]  # For each key, or None, frames lie along this axis of a batch.
     norm_obs: bool = True
 
     @classmethod
@@ -90,7 +87,7 @@ class StackedNormalizer(NamedTuple):
         counts, axes = set(), {}
         for key, part in _by_key(space).items():
             own = getattr(_by_key(inner.observation_space).get(key), "shape", None)
-            differ = (
+            differ: Any = (
                 np.flatnonzero(np.not_equal(own, part.shape))
                 if own and len(own) == len(part.shape)
                 else []
@@ -104,10 +101,11 @@ class StackedNormalizer(NamedTuple):
     def frames(self, batch: Any) -> list[Any]:
         """Oldest first."""
         split = {
-            key: np.split(part, self.count, self.axes[key]) for key, part in _by_key(batch).items()
+            key: np.split(part, self.n_stack, self.axes[key])
+            for key, part in _by_key(batch).items()
         }
         return [
-            _without_key({key: each[k] for key, each in split.items()}) for k in range(self.count)
+            _without_key({key: each[k] for key, each in split.items()}) for k in range(self.n_stack)
         ]
 
     def normalize_obs(self, batch: Any) -> Any:
@@ -115,7 +113,7 @@ class StackedNormalizer(NamedTuple):
         frames, is_padding = [], np.array(True)
         for k, frame in enumerate(self.frames(batch)):
             filled = [each.reshape(len(each), -1).any(axis=1) for each in _by_key(frame).values()]
-            is_padding = is_padding & ~np.any(filled, axis=0) & (k < self.count - 1)
+            is_padding = is_padding & ~np.any(filled, axis=0) & (k < self.n_stack - 1)
             frames.append(
                 {
                     key: (each.T * ~is_padding).T

@@ -87,10 +87,10 @@ class Charts:
         lines = [
             Line(f"target {value[-1]:.4g}", steps, value, TARGET, band=(low, high)),
             Line(f"behavior {behavior[-1]:.4g}", steps, behavior, BEHAVIOR),
-            *self._true_line(
-                now, [each.quantities.get(quantity, math.nan) for _, each in self._truths]
-            ),
         ]
+        if not now.asked:  # The truth is for the usual discount, and no horizon.
+            truths = [each.quantities.get(quantity, math.nan) for _, each in self._truths]
+            lines += self._true_line(now, truths)
         title = f"live estimate of the {readable(quantity)} ({known[-1].confidence})"
         return Chart(title, "steps", lines, _axis_for(lines))
 

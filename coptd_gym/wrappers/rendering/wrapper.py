@@ -132,9 +132,12 @@ class _Drawing:
         self._counts = is_quick_to_estimate(run)
         self._looks = Schedule(1.1, 50 if self._counts else FIRST_FIT)
         self._readings: list[Reading] = []
+        self._asked: dict[str, Any] = {}
 
     def frame(self, scenes: Sequence["Scene"]) -> Array:
         now = self._run.snapshot()
+        if now.asked != self._asked:
+            self._readings, self._asked = [], now.asked
         if self._refreshes and now.kept:
             self._refresh(now)
         readings = sorted([*self._readings, *now.readings], key=lambda each: each.step)
@@ -151,7 +154,7 @@ class _Drawing:
                 if run.worker.failure:
                     raise ValueError(run.worker.failure)
                 if run.worker.is_free and self._looks.is_due(now.steps):
-                    run.estimate(wait=False)
+                    run.estimate(wait=False, **now.asked)
         except ValueError as error:
             self._refreshes = False
             warnings.warn(
@@ -162,7 +165,7 @@ class _Drawing:
     def _count(self, now: Snapshot) -> None:
         """It looks through a twin of the run, so that drawing changes no estimate of the user's."""
         if self._looks.is_due(now.steps):
-            request = self._run.request()
+            request = self._run.request(**now.asked)
             options = request.options._replace(method="tabular", encoder=None)
             found = self._run.live_run.twin().reports(request._replace(options=options))
             self._readings.append(Reading.of(now.steps, found["target"]))

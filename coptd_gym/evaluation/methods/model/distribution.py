@@ -38,10 +38,8 @@ class ReplayedReturns:
 
     def mean_of(self, function: Callable[[Array], Array]) -> Measurement:
         figures, total = function(self.returns) * 1.0, self._total
-        means, mean = (
-            np.bincount(self._start, figures) / np.bincount(self._start),
-            float(figures.mean()),
-        )
+        means = np.bincount(self._start, figures) / np.bincount(self._start)
+        mean = float(figures.mean())
         centred = (means - mean) / np.sqrt(max(len(means) * (len(means) - 1), 1))
         moved = {
             "the mean is lower": self.returns - total.bias,

@@ -10,11 +10,12 @@ from coptd_gym._nn.regression import Examples, Heads, Size, regression_job
 from coptd_gym._nn.training import Job
 from coptd_gym.evaluation.methods.model.steps import FOLDS
 
+# For each number, the one that predicts the left-out folds best counts.
 _RIDGES = (
     1e-4,
     10.0,
     1e3,
-)  # For each number, the one that predicts the left-out folds best counts.
+)
 _CHECKED_ROWS = 20_000  # This many steps are enough to weigh the networks against the linear part.
 
 
@@ -49,6 +50,8 @@ class Ensemble:
         self.heads, self._fold, self._members = heads, fold, range(members)
         self._examples: Any = examples
         self.networks: list[GatedNetwork] = []
+        self.linear: Array
+        self.scale: Array
         self._share = np.ones(heads.numbers, np.float32)
         if earlier is not None:
             self.linear, self.scale, self.networks = earlier.linear, earlier.scale, earlier.networks
@@ -87,10 +90,8 @@ class Ensemble:
     def predict(self, inputs: Array, member: Array | int = -1) -> Prediction:
         """`member` says for each row which member is asked, or is −1 for the mean of all."""
         member, n = np.broadcast_to(member, len(inputs)), self.heads.numbers
-        outputs, linear = (
-            np.zeros((len(inputs), self.heads.size), np.float32),
-            np.zeros((len(inputs), n)),
-        )
+        outputs = np.zeros((len(inputs), self.heads.size), np.float32)
+        linear = np.zeros((len(inputs), n))
         weights = np.where(member < 0, np.float32(1 / len(self.networks)), np.float32(1))[:, None]
         for k, network in enumerate(self.networks):
             is_own = (member < 0) | (member == k)
@@ -116,10 +117,8 @@ class Ensemble:
 def _ridge(examples: Examples, fold: Array) -> Array:
     """For each fold, the weights and the intercept that are fitted without it."""
     x = np.column_stack([examples.inputs, np.ones(len(fold))])
-    y, is_plain = (
-        examples.numbers.astype(float),
-        examples.known is None and examples.clipped is None,
-    )
+    y = examples.numbers.astype(float)
+    is_plain = examples.known is None and examples.clipped is None
     if not is_plain:  # Where numbers are rare or cut off at bounds, only their mean is fitted.
         known = np.ones(y.shape) if examples.known is None else examples.known
         weights = np.zeros((FOLDS, x.shape[1], y.shape[1]))

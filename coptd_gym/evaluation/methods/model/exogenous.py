@@ -50,9 +50,8 @@ def exogenous_entries(
         return varying[is_chosen]
     is_kept = tests.action_effects(np.ones(len(varying), bool)) > _SUSPECT
     is_kept &= ~tests.are_struck()
-    if (
-        not tests.is_random
-    ):  # With no random actions, only a constant or a clock is surely exogenous.
+    # With no random actions, only a constant or a clock is surely exogenous.
+    if not tests.is_random:
         is_kept &= (
             np.ptp((steps.next_obs[rows] - steps.obs[rows].astype(float))[:, varying], axis=0)
             < _EXACT

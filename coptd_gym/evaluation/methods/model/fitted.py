@@ -22,7 +22,7 @@ from coptd_gym.evaluation.methods.model.replay import Act, Rollout, Script, Vari
 from coptd_gym.evaluation.methods.model.simulator import Simulator
 from coptd_gym.evaluation.methods.model.steps import FOLDS, Steps
 from coptd_gym.evaluation.methods.model.support import Support
-from coptd_gym.evaluation.methods.model.totals import Totals
+from coptd_gym.evaluation.methods.model.totals import Sum, Totals
 from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import Contexts
@@ -127,10 +127,8 @@ class FittedModel:
             can_end = bool(data.log.terminated.any() or trials.log.terminated.any())
             script = Script(self.simulator, steps, np.random.default_rng(0))
             repeats = int(np.clip(_CONTROL_BUDGET / horizon / count, 2, 2 * _REPEATS))
-            rollouts, member = (
-                play(script, trials.first_steps, repeats, can_end),
-                steps.fold[trials.first_steps],
-            )
+            rollouts = play(script, trials.first_steps, repeats, can_end)
+            member = steps.fold[trials.first_steps]
             found = {}
             for name, means in on_the_log(can_end).items():
                 sums = np.array([kinds[name].by_episode(each) for each in rollouts]).reshape(
@@ -194,7 +192,8 @@ class FittedModel:
             return True
         some = self.script.steps.at(np.arange(0, self._data.steps, 1 + self._data.steps // 300))
         rngs, groups = map(np.random.default_rng, (0, 1)), np.arange(len(some.obs))
-        return not np.array_equal(*(act(some.obs, some.states, None, rng, groups) for rng in rngs))
+        first, second = (act(some.obs, some.states, None, rng, groups) for rng in rngs)
+        return not np.array_equal(first, second)
 
     def simulated(self, played: Played, of: Callable[[Rollout], Array]) -> Measurement:
         """The mean of a figure that `of` gives for each episode, with how the variants move it."""
@@ -220,6 +219,7 @@ class FittedModel:
         """A total, moved by the part of the behavior's gap that noise cannot explain."""
         totals = self.totals
         total = self.simulated(played, lambda rollout: totals.of(rollout, name)[0])
+        total = total._replace(influence=total.influence * self._reuse(totals.kinds[name]))
         (sums, tail), gap = totals.of(played.main, name), self.gap(name)
         believed = (
             max(0.0, 1 - (gap.sampling_half_width() / (gap.value or 1e-300)) ** 2)
@@ -245,6 +245,19 @@ class FittedModel:
         doubt = self._data.markov.doubt[kind.signal or 0]
         shifted = weighted_sum([total, gap], [1, believed])._replace(bias=tail + doubt)
         return with_allowance(shifted, "model", features)
+
+    def _reuse(self, kind: Sum) -> float:
+        """A factor on the sampling error of a sum that outlasts the logged episodes.
+
+        It goes on with other episodes' exogenous entries. The parts, with the weights 1, q, q² and
+        so on, look independent, but their means are all the same log's.
+        """
+        data = self._data
+        if not (self.script.has_inputs and data.episodes) or kind.limit <= data.lengths.max():
+            return 1.0
+        was_cut = ~data.log.terminated[data.last_steps]
+        q = min(float(np.mean(was_cut * kind.gamma**data.lengths)), 1 - 1 / max(data.episodes, 2))
+        return ((1 + q) / (1 - q)) ** 0.5 if kind.gamma < 1 else 1.0
 
     def _error_scale(self, rollout: Rollout, sums: Array, name: str) -> float:
         """How much the target changes an episode's total, as a root mean square over the starts.

@@ -26,6 +26,7 @@ _NOVEL, _UNKNOWN_NOVELTY = 0.15, 0.6  # These shares of novel steps warn, and le
 _UNFAMILIAR = 0.2  # It warns if this share of the return is paid at ends unlike the logged ones.
 _BEYOND, _DIVERGED = 0.05, 0.25  # These shares of diverged episodes warn, and leave no answer.
 _MISMATCH = 0.02  # A smaller gap in the behavior's return is allowed for, and needs no warning.
+_NO_EFFECT = 1e-6  # A change of the return by this share is rounding.
 
 _CLOSER = "Log steps of a policy closer to the target, such as the target itself with some noise."
 
@@ -92,6 +93,8 @@ class ModelMethod(Method):
             distribution=model.distribution(played, totals[main]) if data.episodes else None,
             control=model.controls(target.actor) if data.episodes else None,
         )
+        if replayed and self.options.exogenous is None:
+            result = result.warned(_no_effect(model, played, totals[main]))
         return result.warned(*_findings(model, played, totals[main], result.quantities))
 
     def _trained(self) -> "FittedModel":
@@ -106,6 +109,20 @@ class ModelMethod(Method):
         if isinstance(self._fitted, MethodFailed):
             raise self._fitted
         return self._fitted
+
+
+def _no_effect(model: "FittedModel", played: "Played", total: Measurement) -> Finding | None:
+    """A short log can hide an action's rare effect, and replay then makes all policies equal."""
+    if total.features["error_scale"] > _NO_EFFECT * abs(total.value):
+        return None
+    own, other = (each.main.pairs.mean(axis=0) for each in (played, model.behavior))
+    message = (
+        "The target acts unlike the behavior, but the model finds no effect on the return, since "
+        "the reward depends only on entries that seem exogenous. Name the entries that truly are "
+        "as exogenous=, or collect more steps."
+    )
+    is_alike = np.allclose(own, other, atol=1e-3)
+    return None if is_alike else Finding("no_effect", message, QUANTITIES, is_of_rewards=True)
 
 
 def _findings(

@@ -23,9 +23,8 @@ from coptd_gym.policies.contexts import Contexts, contexts_from
 
 _POOLS = 16  # Residuals of a like size have a like shape, so they are drawn from this many classes.
 _POOLED_ROWS = 50_000
-_ALIKE = math.log(
-    2
-)  # A step's own residual is replayed while the predicted std is this near to its.
+# A step's own residual is replayed while the predicted std is this near to its.
+_ALIKE = math.log(2)
 _DONORS = 20_000  # A replay that outlasts its episode goes on from the likest of this many steps.
 _LEAST_EPISODES = 48  # However long episodes are, a mean of fewer would be too noisy.
 
@@ -89,6 +88,7 @@ class Script:
 
     Attributes:
         steps: All steps of the log.
+        has_inputs: Whether any exogenous entry changes within an episode.
         errors: The mean prediction's errors in the change of state and the reward, by their spread.
     """
 
@@ -99,6 +99,7 @@ class Script:
         self._space, self._example = data.log.observation_space, data.log.obs[:1]
         self.is_last, members = np.isin(np.arange(data.steps), data.last_steps), [*range(FOLDS), -1]
         self._stays = ~(steps.next_obs != steps.obs)[steps.moved][:, encoder.exogenous].any(axis=0)
+        self.has_inputs = not self._stays.all()
         self.successor = self._successors(data)
         inputs = encoder.reward_inputs(pairs, steps.obs, steps.next_obs)
         signals = [simulator.signals(inputs, k) for k in members]
@@ -152,11 +153,9 @@ class Script:
         rank = np.concatenate([np.arange(each) for each in sizes])
         member, noise, _ = np.array(variants)[which].T
         member, alive, rows, spent = member.astype(int), np.arange(len(rank)), [], 0
-        obs, states, source = (
-            self.steps.obs[starts][rank],
-            self.steps.states[starts][rank],
-            starts[rank],
-        )
+        obs = self.steps.obs[starts][rank]
+        states = self.steps.states[starts][rank]
+        source = starts[rank]
         pooled, inputs = self, self
         if fresh is not None:
             pooled = fresh[0]
@@ -182,10 +181,8 @@ class Script:
                 sizes = [_played_by(each, count) for each in variants]
                 continues &= groups < np.array(sizes)[which[alive]]
             states = encoder.next_states(states, actions, after)[continues]
-            is_own, source = (
-                (is_own & ~inputs.is_last[source])[continues],
-                inputs.successor[source][continues],
-            )
+            is_own = (is_own & ~inputs.is_last[source])[continues]
+            source = inputs.successor[source][continues]
             obs, alive = after[continues], alive[continues]
             contexts = contexts and [contexts[i].following({}) for i in np.flatnonzero(continues)]
             if not len(alive):
@@ -195,16 +192,17 @@ class Script:
         for k, size in enumerate(sizes):
             lanes = (which == k) & (rank < size)
             kept = lanes[lane]
-            by_step = (each[kept] for each in (rank[lane], time, signals, end_noise))
-            own_pairs = pairs[kept[which[lane] == 0]] if k == 0 else pairs[:0]
             rollouts.append(
                 Rollout(
                     starts[:size],
                     unfinished[lanes],
                     diverged_at[lanes],
                     horizon,
-                    *by_step,
-                    own_pairs,
+                    rank[lane[kept]],
+                    time[kept],
+                    signals[kept],
+                    end_noise[kept],
+                    pairs[kept[which[lane] == 0]] if k == 0 else pairs[:0],
                 )
             )
         return rollouts
@@ -278,7 +276,16 @@ class Script:
                 scale.to_unit(each[:, entries]) * weights
                 for each in (steps.next_obs[stops], steps.obs[donors])
             )
-            successor[stops] = donors[linalg.nearest(here, there)]
+            # The nearest step of all is usually the one just before, and going back to it would
+            # freeze the entries. So each third of the runs goes on in the next third.
+            third = np.repeat(np.arange(len(data.lengths)) % 3, data.lengths)
+            if len(data.lengths) < 3:
+                third = 3 * np.arange(data.steps) // data.steps
+            for k in np.unique(third[stops]):
+                is_own, is_next = third[stops] == k, third[donors] == (k + 1) % 3
+                is_next |= not is_next.any()
+                nearest = linalg.nearest(here[is_own], there[is_next])
+                successor[stops[is_own]] = donors[is_next][nearest]
         return successor
 
 

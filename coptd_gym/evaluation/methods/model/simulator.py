@@ -128,10 +128,8 @@ class Simulator:
         """
         rows = np.flatnonzero(self.training.moved)
         rows = rows[:: 1 + len(rows) // 10_000]
-        some, dynamics = (
-            self.dynamics_examples(self.training.at(rows), self.pairs[rows]),
-            self.parts["dynamics"],
-        )
+        some = self.dynamics_examples(self.training.at(rows), self.pairs[rows])
+        dynamics = self.parts["dynamics"]
         mean, std, _ = dynamics.predict(some.inputs)
         variance = np.var([dynamics.predict(some.inputs, k).mean for k in range(FOLDS)], axis=0)
         explained = 2 * FOLDS * np.mean(variance / std**2, axis=0)
@@ -209,7 +207,7 @@ class Simulator:
         return self._jobs("signals", Heads(steps.signals.shape[1]), examples, steps.fold, _SIGNALS)
 
     def _end_jobs(self) -> dict[str, list[Job]]:
-        """Many tasks end where an entry crosses a threshold. Unlike a network, that extrapolates."""
+        """Many tasks end where an entry crosses a threshold. That holds beyond the data too."""
         steps, ends = self.training, self.training.terminated
         rest = np.sum(ends & ~self._is_outside(steps.next_obs))
         is_classified = _UNEXPLAINED * ends.sum() < rest and not ends.all()

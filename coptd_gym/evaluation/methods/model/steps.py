@@ -59,7 +59,7 @@ class Coding:
         varies = np.flatnonzero(np.ptp(rows.astype(float), axis=0) > 0)
         self.numbers = np.setdiff1d(varies, list(self.values))
         self.scale = Scale(sample[:, self.numbers])
-        self.is_whole = ~(sample[:, self.numbers] % 1).any(axis=0)
+        self.is_whole = np.asarray(~(sample[:, self.numbers] % 1).any(axis=0))
         # Where things come to rest, whether a speed is 0.01 or 0.0001 matters.
         near_zero = np.abs(sample[:, self.numbers]) < _FINE * self.scale.spread
         crowded = near_zero.mean(axis=0) > _CROWDED

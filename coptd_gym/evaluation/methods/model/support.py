@@ -27,10 +27,8 @@ class Support:
         rows = np.flatnonzero(steps.terminated)
         rows = rows[:: 1 + len(rows) // _COMPARED]
         self._ends = _Neighbourhood(simulator.pairs[rows], steps.fold[rows])
-        ends, self._is_usual = (
-            data.log.terminated & (data.time > 0),
-            ~data.log.terminated & (data.time > 0),
-        )
+        ends = data.log.terminated & (data.time > 0)
+        self._is_usual = ~data.log.terminated & (data.time > 0)
         self._ended, self._missed = ends, 1 - script.end_chance[ends]
 
     def novelty(self, rollout: Rollout, kind: Sum) -> float:

@@ -98,8 +98,8 @@ class Totals:
         steps = left if fading == 1 else (1 - fading**left) / (1 - fading)
         if math.isinf(steps):
             return sums, math.inf
-        rates = np.bincount(rollout.episode[late], kind.of(rollout.signals[late]), len(sums))
-        rates /= rollout.horizon - rollout.horizon // 2
+        earned = np.bincount(rollout.episode[late], kind.of(rollout.signals[late]), len(sums))
+        rates = earned / (rollout.horizon - rollout.horizon // 2)
         tails = kind.gamma**rollout.horizon * steps * rates * rollout.unfinished
         # Where episodes can end, how rarely they do is beyond any model.
         if self._data.log.terminated.any() and abs(tails.mean()) > np.abs(sums).mean() / 2:

@@ -117,10 +117,8 @@ def ratio_targets(w: Any, batch: SequenceBatch) -> Any:
     """
     is_step = batch.weight[:, :, -1:, None]
     kept = (w * is_step).sum((0, 1)) / ((w * batch.rho[..., None]).sum((0, 1)) + 1e-9)
-    rho, flow = (
-        batch.rho[..., None] * jnp.minimum(kept, 2.0),
-        batch.flow[: w.shape[-1], : w.shape[-1]],
-    )
+    rho = batch.rho[..., None] * jnp.minimum(kept, 2.0)
+    flow = batch.flow[: w.shape[-1], : w.shape[-1]]
 
     def forward(before: Any, now: Any) -> tuple[Any, Any]:
         w_before, rho_before, w_now, is_reset, follows = now

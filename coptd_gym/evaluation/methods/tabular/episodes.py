@@ -21,11 +21,9 @@ class TableEpisodes:
 
     def __init__(self, data: PreparedLog, table: TableModel, length: float, seed: int) -> None:
         assert data.states is not None and table.alike is not None
-        self._kinds, self._chance, self._missed = (
-            table.kinds,
-            table.step_probabilities(),
-            table.missed,
-        )
+        self._kinds = table.kinds
+        self._chance = table.step_probabilities()
+        self._missed = table.missed
         self._kind, self._block = table.alike[0].astype(np.int32), data.block.astype(np.int16)
         self._starts, self._start_blocks = data.states[data.resets], data.block[data.resets]
         self._limit, self._seed, self.episodes = data.time_limit, seed, len(data.resets)

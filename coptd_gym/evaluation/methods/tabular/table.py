@@ -231,10 +231,8 @@ class TableModel(StepModel):
         if is_false.any():
             rows = np.flatnonzero(is_false[self._cell])
             others = np.random.default_rng(0).integers(data.steps, size=len(rows))
-            self.next_state[rows], self.continues[rows] = (
-                self.next_state[others],
-                self.continues[others],
-            )
+            self.next_state[rows] = self.next_state[others]
+            self.continues[rows] = self.continues[others]
             self._gaps[:, is_false] = 1.0
             self._count_moves()
 
@@ -340,9 +338,8 @@ class TableModel(StepModel):
             else max(1.0, spread / (np.ptp(self.kinds.rewards[:, solution.signal]) or 1.0))
         )
         self.missed, self.lost = max(self.missed, missed * steps), max(self.lost, lost * steps)
-        if (
-            solution.gamma < 1 and self._data.horizon is None
-        ):  # Only the discounted return goes on from there.
+        # Only the discounted return goes on from there.
+        if solution.gamma < 1 and self._data.horizon is None:
             past = float(self._past_limit @ solution.visits.sum(axis=1))
             self.lost_past_limit, missed, lost = past, missed + past, lost + past
         outside = solution.visits.sum(axis=1) * (self._trap_doubt == 0)
