@@ -3,7 +3,6 @@
 from stable_baselines3 import PPO
 
 import coptd_gym as cg
-from coptd_gym.policies.kinds.sb3 import SB3Policy
 
 
 def main(training_steps: int = 4096, logged_steps: int = 50_000) -> cg.Comparison:
@@ -14,7 +13,7 @@ def main(training_steps: int = 4096, logged_steps: int = 50_000) -> cg.Compariso
         checkpoints[path] = PPO.load(path)
 
     # What runs now: the middle checkpoint, with some random actions so that the log covers others.
-    running = SB3Policy(list(checkpoints.values())[1], epsilon=0.3)
+    running = cg.SB3Policy(list(checkpoints.values())[1], epsilon=0.3)
     log = cg.collect("CartPole-v1", running, logged_steps, seed=0)
 
     results = cg.compare(log, checkpoints, running, by="episode_return")

@@ -2,9 +2,10 @@
 
     python scripts/accuracy.py PART [--only CartPole] [--seeds 3]
 
-The parts are finite, anytime, fitted-policy, trained, observations, agents, ratio and fitted-q.
-They print the tables of docs/accuracy.md and docs/agents.md. It needs the extra `benchmark`, and
-`fitted-q` needs d3rlpy. Trained policies, their logs and their true returns are kept in `--out`.
+The parts are finite, anytime, fitted-policy, trained, live, observations, agents, ratio and
+fitted-q. They print the tables of docs/accuracy.md and docs/agents.md. It needs the extra
+`benchmark`, and `fitted-q` needs d3rlpy. Trained policies, their logs and their true returns are
+kept in `--out`.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 import finite_tasks
+import gymnasium as gym
 import joblib
 import numpy as np
 import observation_tasks
@@ -28,6 +30,8 @@ import trained_tasks
 
 import coptd_gym as cg
 from coptd_gym import exact
+from coptd_gym.evaluation.methods.interface import Options
+from coptd_gym.evaluation.pipeline import Evaluation
 
 AGENTS = "LSCOP COPTD LogCOPTD ETD TD TDRC GTD GTD2 HTD GTD0 WISTD FullISTD"
 
@@ -286,21 +290,20 @@ def ratio_errors(task: trained_tasks.Task, folder: Path, index: int, seed: int) 
     true, log = truths(task, folder)[index]["discounted_return"][0], log.for_target(target)
     assert log.observation_space is not None
     features = cg.default_features(log.observation_space, log.obs)
-    plain, linear, deep = cg.TD(features), cg.COPTD(features), cg.DeepCOPTD(target, seed=seed)
-    for agent in (plain, linear, deep):
+    linear, deep = cg.COPTD(features), cg.DeepCOPTD(target, seed=seed)
+    for agent in (linear, deep):
         agent.update_many(log)
-    reports: Any = linear.estimate(), deep.estimate()
+    options = Options(method="linear", features=(features,), is_cross_checked=False)
+    refitted: Any = Evaluation(log, [target], None, options).results().results[0]
+    learned: Any = deep.estimate()
     values = (
-        plain.start_value(),
-        reports[0].discounted_return.value,
-        reports[1].baselines["fitted_q"]["discounted_return"],
-        reports[1].discounted_return.value,
+        refitted.uncorrected["discounted_return"],
+        refitted.quantities["discounted_return"].value,
+        learned.baselines["fitted_q"]["discounted_return"],
+        learned.discounted_return.value,
+        linear.start_value(),
     )
-    _, low, high = reports[0].discounted_return
-    return [
-        *(abs(each / true - 1) for each in values),
-        low <= true <= high or bool(reports[0].warnings),
-    ]
+    return [abs(each / true - 1) for each in values]
 
 
 def ratio(options: argparse.Namespace) -> None:
@@ -312,10 +315,38 @@ def ratio(options: argparse.Namespace) -> None:
     )
     found = np.array(list(in_parallel(ratio_errors, jobs)))
     errors = list(map(percent, np.median(found, axis=0)))
-    show("values", "median error of the values alone", "with the state ratio", is_header=True)
-    show("linear: `TD.start_value()` and `COPTD.estimate()`", *errors[:2])
-    show("neural: `DeepCOPTD`'s value head and its `estimate()`", *errors[2:4])
-    print(f"`COPTD.estimate()` covers or warns in {found[:, 4].sum():.0f} of {len(found)} runs.")
+    show("one fit", "values alone", "with its state ratio", "the ratio helps", is_header=True)
+    for k, label in ((0, "linear, by least squares"), (2, "neural, by `DeepCOPTD`")):
+        helps = f"{np.sum(found[:, k + 1] < found[:, k])} of {len(found)}"
+        show(label, errors[k], errors[k + 1], helps)
+    print(f"The weights that `COPTD` learns online have a median error of {errors[4]}.")
+
+
+def live_reports(task: trained_tasks.Task, folder: Path, seed: int) -> cg.Report:
+    """The last of five looks in a run of the wrapper."""
+    model = task.model(folder)
+    envs = cg.VectorOffPolicyEvaluationWrapper(
+        gym.make_vec(task.env, 10, "sync"),
+        task.policy(model, task.behavior),
+        task.policy(model, task.targets[-1]),
+    )
+    envs.reset(seed=100 * seed)
+    for _ in range(5):
+        for _ in range(trained_tasks.STEPS // 50):
+            envs.step()
+        report = envs.estimate()
+    return report
+
+
+def live(options: argparse.Namespace) -> None:
+    tasks, seeds = prepared(options, 3), range(options.seeds or 2)
+    found = in_parallel(live_reports, ((task, options.out, k) for task in tasks for k in seeds))
+    show("task", "noise", "truth", "RMSE", "covers", "half-width", "warns", is_header=True)
+    for task in tasks:
+        reports = [next(found) for _ in seeds]
+        true, error = truths(task, options.out)[-1]["episode_return"]
+        cells = errors_of(reports, "episode_return", true, 2 * error)[:-1]
+        show(task.env, f"{task.behavior} → {task.targets[-1]}", *cells, warned(reports))
 
 
 def fitted_q_row(task: trained_tasks.Task, folder: Path, steps: int) -> list[str]:
@@ -343,7 +374,7 @@ def fitted_q(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    functions = finite, anytime, fitted_policy, trained, observations, agents, ratio, fitted_q
+    functions = finite, anytime, fitted_policy, trained, live, observations, agents, ratio, fitted_q
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

@@ -1,6 +1,7 @@
 """The scripts in examples/, at a small size."""
 
 import runpy
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, covers
@@ -45,3 +46,25 @@ def test_live_estimate(example):
 def test_choose_checkpoint(example):
     results = example("choose_checkpoint")(training_steps=1024, logged_steps=6000)
     assert results.ranking[-1] == "cartpole_1024.zip" and len(results) == 3
+
+
+@pytest.mark.slow
+def test_greenhouse(example):
+    results = example("greenhouse")(days=40, episodes=4)
+    best = results[results.ranking[0]]
+    assert results.ranking[0].startswith("warm days") and best.is_better == "yes"
+    assert "energy" in best.outcomes and "warm days" in Path("greenhouse.html").read_text("utf-8")
+
+
+@pytest.mark.extras
+def test_vector_dqn(example):
+    results = example("vector_dqn")(steps=4000)
+    assert len(results) == 8 and Path("best_model.pt").exists() and list(Path("runs").iterdir())
+    assert 8 < results[results.ranking[0]].episode_return.value <= 500
+
+
+@pytest.mark.extras
+def test_sac(example):
+    results = example("sac")(steps=1200)
+    assert sum(each.trials for each in results.values()) >= 2 and len(results) == 4
+    assert Path("best/best_model.zip").exists()

@@ -143,15 +143,15 @@ def thermostat(gain, noise=0.0):
     return cg.Gaussian(act, noise) if noise else cg.Deterministic(act)
 
 
-def room_days(gain, noise=0.0, power=0.5, count=100_000):
+def room_days(gain, noise=0.0, power=0.5, steps=Room.STEPS, gamma=1.0, count=100_000):
     """Each day's return and energy, by plain NumPy. The same days serve every controller."""
     rng, total, energy = np.random.default_rng(0), 0.0, 0.0
     inside, outside = rng.normal(0, [[0.3], [2]], (2, count))
     outside -= outside.mean()
-    for _ in range(Room.STEPS):
+    for time in range(steps):
         heat = -gain * inside + noise * rng.normal(size=count)
         inside = inside + 0.2 * (outside - inside) + power * heat + rng.normal(0, 0.02, count)
-        total, energy = total + outside - inside**2, energy + heat**2
+        total, energy = total + gamma**time * (outside - inside**2), energy + heat**2
         outside = 0.98 * outside + rng.normal(0, 0.2, count)
     return total, energy
 

@@ -10,6 +10,7 @@ from helpers import covers, leaning, monte_carlo
 
 import coptd_gym as cg
 from coptd_gym._nn import regression, training
+from coptd_gym.evaluation.methods.model.replay import Script
 
 LIMIT, NOISE = 20, 0.1
 
@@ -86,8 +87,10 @@ def test_one_seed_gives_one_report_and_one_fit_serves_all(log, results):
 
 @pytest.mark.slow
 def test_intervals_cover_over_seeds():
-    reports = [cg.evaluate(regulator_log(seed), steering(0.6), gamma=0.9) for seed in range(1, 6)]
-    assert sum(covers(each.episode_return, truth(0.6), 2) for each in reports) >= 4
+    logs = (regulator_log(seed, 3000) for seed in range(1, 11))
+    found = [cg.evaluate(each, steering(0.6), gamma=0.9).episode_return for each in logs]
+    assert sum(covers(each, truth(0.6), 1) for each in found) >= 9
+    assert np.mean([each.value for each in found]) == pytest.approx(truth(0.6), rel=0.015)
 
 
 @pytest.mark.slow
@@ -126,7 +129,8 @@ def test_divergence_in_training_is_set_aside(log, monkeypatch):
 
 @pytest.mark.slow
 def test_divergence_in_rollout_is_set_aside(log, monkeypatch):
-    monkeypatch.setattr(_dynamics.Dynamics, "sample", lambda self, obs, *_: 50 * obs)
+    step = Script.step
+    monkeypatch.setattr(Script, "step", lambda self, obs, *rest: step(self, 50 * obs, *rest))
     report = cg.evaluate(log, steering(0.7), gamma=0.9)
     assert report.episode_return.high == np.inf and "diverged" in " ".join(report.warnings)
 

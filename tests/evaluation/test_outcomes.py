@@ -6,7 +6,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import covers
+from helpers import SAMPLES, covers
 from tiny_tasks import Gamble, gamble_truth
 
 import coptd_gym as cg
@@ -127,3 +127,9 @@ def test_a_name_stays_text_on_the_page(log):
     named = dataclasses.replace(log, outcomes={name: log.outcomes["cost"]})
     page = cg.compare(named, {"bold": TARGET, "mild": BEHAVIOR}).to_html()
     assert name not in page and "&lt;script&gt;$x_$" in page
+
+
+def test_a_saved_log_of_version_4_opens():
+    log = cg.Transitions.load(SAMPLES / "transitions_v4.npz")
+    assert len(log) == 30 and np.array_equal(log.outcomes["cost"], log.action)
+    assert np.array_equal(log.outcomes["is_success"][2::3], log.next_obs[2::3] == 6)

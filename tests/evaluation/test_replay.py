@@ -34,7 +34,7 @@ def results(log):
 
 def test_the_weather_and_the_clock_are_found_and_the_room_is_not(results):
     (note,) = (each for each in results["firm"].notes if "replayed" in each)
-    assert "obs[1], obs[2]." in note and "obs[0]" not in note
+    assert "observation[1], observation[2]." in note and "observation[0]" not in note
 
 
 def test_the_weather_cancels_in_gains_and_differences(results):
@@ -94,3 +94,16 @@ def test_trials_overrule_a_log_of_another_plant(log):
     report = cg.evaluate(dataclasses.replace(log, outcomes={}), TARGETS["firm"], trials=trials)
     assert "contradicted" in [each.kind for each in report.warnings]
     assert covers(report.episode_return, truth(1.0, 0.0, 0.05))
+
+
+@pytest.mark.slow
+def test_a_replay_that_outlasts_its_episode_goes_on_with_other_days():
+    """Going back a step or two within the same day would freeze the weather."""
+    env = gym.wrappers.TransformObservation(
+        Room(), lambda obs: obs[:2], gym.spaces.Box(-np.inf, np.inf, (2,), float)
+    )
+    behavior = thermostat(*BEHAVIOR)
+    report = cg.evaluate(env, TARGETS["firm"], behavior, steps=2400, seed=0, gamma=0.95)
+    long = room_days(1.0, steps=150, gamma=0.95)[0].mean()
+    assert covers(report.discounted_return, long, 12)
+    assert half(report.discounted_return) > 0.9 * half(report.episode_return)

@@ -73,6 +73,10 @@ class LinearMethod(Method):
             fits = self._own_fits(rho, probs, beta)
         quantities, best = quantities_of(fits, data, gamma), best_fit(fits, data, gamma)
         result = Result.of(best, quantities, self._on_policy, findings=[], rests_on_rho=True)
+        if len(fits) == 1 and data.episodes:
+            returns = ("discounted", "episode")
+            alone = {f"{name}_return": best.uncorrected[name] for name in returns}
+            result = result.changed(uncorrected=alone)
         is_checked = self.options.features and self.options.is_cross_checked
         return result.warned(
             _extrapolation(best.weights, target),

@@ -11,11 +11,8 @@ from coptd_gym._nn.training import Job
 from coptd_gym.evaluation.methods.model.steps import FOLDS
 
 # For each number, the one that predicts the left-out folds best counts.
-_RIDGES = (
-    1e-4,
-    10.0,
-    1e3,
-)
+_RIDGES = 1e-4, 10.0, 1e3
+_RESCALED = 10  # A network that learned numbers this many times smaller cannot reach the new ones.
 _CHECKED_ROWS = 20_000  # This many steps are enough to weigh the networks against the linear part.
 
 
@@ -57,15 +54,19 @@ class Ensemble:
             self.linear, self.scale, self.networks = earlier.linear, earlier.scale, earlier.networks
             return
         self.linear = _ridge(examples, fold)
-        left = self._left(examples, fold)
-        known = np.ones(left.shape) if examples.known is None else examples.known
-        self.scale = np.sqrt((known * left**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+        self.scale = self._spread_left(examples, fold)
+
+    def suits(self, heads: Heads, width: int, examples: Examples, fold: Array) -> bool:
+        """Whether training can go on from this one. A number that was constant may vary by now."""
+        if (self.heads, len(self.networks[0].first.bias)) != (heads, width):
+            return False
+        return bool(np.all(self._spread_left(examples, fold) <= _RESCALED * self.scale + 1e-12))
 
     def jobs(self, size: Size, seed: tuple[int, ...], copies: Array | int = 1) -> list[Job]:
         """`copies` says how many times training sees each example."""
         jobs, rows = [], np.repeat(np.arange(len(self._fold)), copies)
         for k in self._members:
-            left = self._left(self._examples, np.full(len(self._fold), k)) / (self.scale + 1e-300)
+            left = self._left(self._examples, np.full(len(self._fold), k)) / (self.scale + 1e-12 * (self.scale == 0))
             own = self._examples._replace(numbers=left.astype(np.float32))
             is_held = self._fold[rows] == k
             split = [rows[~is_held], rows[is_held]] if 0 < is_held.mean() < 1 else [rows, rows]
@@ -104,6 +105,11 @@ class Ensemble:
         return Prediction(
             linear * weights + self._share * scale * mean, scale * np.exp(log_std) + 1e-300, logits
         )
+
+    def _spread_left(self, examples: Examples, fold: Array) -> Array:
+        left = self._left(examples, fold)
+        known = np.ones(left.shape) if examples.known is None else examples.known
+        return np.asarray(np.sqrt((known * left**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1)))
 
     def _left(self, examples: Examples, member: Array) -> Array:
         """What each row's member of the linear part leaves unexplained."""

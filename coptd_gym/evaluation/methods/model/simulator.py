@@ -271,7 +271,7 @@ class Simulator:
         least = _LEAST_UPDATES if self._is_short else _LEAST_UPDATES / 2
         updates = max(size.updates * self._data_share, least) * self._effort
         earlier = self._earlier.get(name)
-        if earlier and (earlier.heads, len(earlier.networks[0].first.bias)) == (heads, size.width):
+        if earlier and earlier.suits(heads, size.width, examples, fold):
             updates = max(_LEAST_WARM_UPDATES, updates * self._news**0.6)
         else:
             earlier, updates = None, max(updates, _LEAST_UPDATES / 4)
