@@ -33,9 +33,11 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false }
 nav:
   - Start: index.md
+  - deciding.md
   - loops.md
   - recipes.md
   - report.md
+  - outcomes.md
   - How to: [rendering.md, tutorial.md, logs.md, policies.md, agents.md, cli.md, experiments.md]
   - Background: [methods.md, algorithms.md, accuracy.md, performance.md, paper.md]
   - Look up: [reference.md, formats.md]

@@ -11,7 +11,8 @@ import pytest
 from helpers import ROOT, examples, run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = ("agents", "experiments", "logs", "rendering", "report")  # no extra, and no learned model
+# These need no extra, and no learned model.
+QUICK = ("agents", "experiments", "logs", "outcomes", "rendering", "report")
 REFERENCE = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
 
 

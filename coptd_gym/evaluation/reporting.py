@@ -25,16 +25,8 @@ from coptd_gym.reports.report import BehaviorCheck, Details, Report
 # A picture of the visits stays legible within these numbers of bins, entries and named values.
 _BINS, _MAX_STATES, _MAX_ENTRIES, _MAX_NAMES = 40, 200, 32, 8
 _GRAVEST = (
-    *(
-        "contradicted",
-        "wrong_probabilities",
-        "no_starts",
-        "repeated_seed",
-        "autoreset",
-        "drift",
-        "changed_target",
-        "log",
-    ),
+    *("contradicted", "wrong_probabilities", "no_starts", "repeated_seed", "autoreset"),
+    *("drift", "changed_target", "log"),
     *("hidden_state", "fitted_on_the_log", "method_failed", "beyond_the_log", "behavior_mismatch"),
 )
 

@@ -66,7 +66,9 @@ class Ensemble:
         """`copies` says how many times training sees each example."""
         jobs, rows = [], np.repeat(np.arange(len(self._fold)), copies)
         for k in self._members:
-            left = self._left(self._examples, np.full(len(self._fold), k)) / (self.scale + 1e-12 * (self.scale == 0))
+            left = self._left(self._examples, np.full(len(self._fold), k)) / (
+                self.scale + 1e-12 * (self.scale == 0)
+            )
             own = self._examples._replace(numbers=left.astype(np.float32))
             is_held = self._fold[rows] == k
             split = [rows[~is_held], rows[is_held]] if 0 < is_held.mean() < 1 else [rows, rows]
