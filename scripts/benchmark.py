@@ -19,7 +19,7 @@ from typing import Any
 import gymnasium as gym
 import numba
 import numpy as np
-from benchmark_jobs import evaluating, looking, reading, rendering, training
+from benchmark_jobs import decaying, evaluating, looking, outcomes, reading, rendering, training
 from timing import Row, fastest, in_new_process, peak_memory
 
 import coptd_gym as cg
@@ -274,6 +274,8 @@ def main() -> None:
         reading,
         rendering,
         looking,
+        decaying,
+        outcomes,
         training,
         evaluating,
     )

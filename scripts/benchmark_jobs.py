@@ -1,6 +1,7 @@
 """The benchmark's whole jobs: reading a table, rendering a rollout, and evaluating."""
 
 import contextlib
+import dataclasses
 import functools
 import gzip
 import os
@@ -128,48 +129,90 @@ def five_looks() -> float:
     return time.perf_counter() - began
 
 
-def looking() -> Iterator[Row]:
-    env = cg.OffPolicyEvaluationWrapper(
-        gym.make("FrozenLake-v1"), cg.Uniform(), [0.1, 0.4, 0.4, 0.1]
-    )
+def lake(steps: int) -> Any:
+    env = gym.make("FrozenLake-v1")
+    env = cg.OffPolicyEvaluationWrapper(env, cg.Uniform(), [0.1, 0.4, 0.4, 0.1])
     env.reset(seed=0)
-    times = []
-    for _ in range(100):
-        stepped(env, 1000)
-        began = time.perf_counter()
-        env.estimate()
-        times.append(time.perf_counter() - began)
-    yield Row(
-        "median `estimate()` over 10⁵ steps of FrozenLake, in ms",
-        "",
-        1000 * float(np.median(times)),
-        50,
+    stepped(env, steps)
+    return env
+
+
+def timed(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def mean_look(env: Any, **options: Any) -> float:
+    """The mean time of a call after every ten steps."""
+    times: list[float] = []
+    for _ in range(401):
+        stepped(env, 10)
+        times.append(timed(lambda: env.estimate(**options)))
+    return float(np.mean(times[1:]))
+
+
+def looking() -> Iterator[Row]:
+    short, long = (mean_look(lake(steps)) for steps in (20_000, 200_000))
+    what = "`estimate()` every ten steps of FrozenLake, after 200,000 steps / after 20,000"
+    yield Row(what, f"{1000 * long:.1f} against {1000 * short:.1f} ms", long / short, 2)
+    with lake(200_000) as env:
+        yield Row("`estimate(wait=False)` there, in ms", "", 1000 * mean_look(env, wait=False), 100)
+    what = "10⁵ steps of CartPole with five looks, in seconds"
+    yield Row(what, "", in_new_process(five_looks), 60)
+
+
+def decaying() -> Iterator[Row]:
+    import torch
+
+    net = torch.nn.Sequential(torch.nn.Linear(4, 64), torch.nn.ReLU(), torch.nn.Linear(64, 2))
+    envs = cg.VectorOffPolicyEvaluationWrapper(
+        gym.make_vec("CartPole-v1", 8, "sync"), cg.EpsilonGreedy(net, 1), cg.EpsilonGreedy(net, 0)
     )
+    envs.reset(seed=0)
+
+    def steps(is_assigned: bool) -> None:
+        for k in range(200):
+            if is_assigned:
+                envs.behavior = cg.EpsilonGreedy(net, 1 - k / 400)
+            envs.step()
+
+    ours, theirs = fastest(lambda: steps(True), lambda: steps(False))
+    what = "a vector step with a new `behavior` assigned / with the same"
+    yield Row(what, f"{5 * ours:.2f} against {5 * theirs:.2f} ms", ours / theirs, 1.5)
+
+
+def outcomes() -> Iterator[Row]:
+    policy = cg.Gaussian(demo.old_actor, 1.0)
+    log = cg.collect("Pendulum-v1", policy, 6000, 0)
+    extra = {"effort": log.action[:, 0] ** 2, "speed": log.obs[:, 2], "up": log.obs[:, 0] > 0.9}
+    logs = dataclasses.replace(log, outcomes=extra), log
+    sides = (functools.partial(cg.evaluate, each, demo.target, policy) for each in logs)
+    ours, theirs = fastest(*sides, turns=2)
     yield Row(
-        "10⁵ steps of CartPole with five looks, in seconds", "", in_new_process(five_looks), 60
+        "`evaluate` with three outcomes / with none", seconds(ours, theirs), ours / theirs, 1.3
     )
 
 
-def training() -> Iterator[Row]:
+def learning_time(wait: bool | None) -> float:
+    """Of 10⁵ steps of PPO on CartPole. None stands for no callback."""
+    import torch
     from stable_baselines3 import PPO
 
     from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
 
-    class Timed(OffPolicyEvaluationCallback):
-        spent = 0.0
+    torch.set_num_threads(1)
+    model = PPO("MlpPolicy", "CartPole-v1", seed=0)
+    callback = None if wait is None else OffPolicyEvaluationCallback(wait=wait)
+    return timed(lambda: model.learn(10**5, callback=callback))
 
-        def on_step(self) -> bool:
-            began = time.perf_counter()
-            super().on_step()
-            self.spent += time.perf_counter() - began
-            return True
 
-    model, callback = PPO("MlpPolicy", "CartPole-v1", seed=0), Timed()
-    began = time.perf_counter()
-    model.learn(10**5, callback=callback)
-    rest = time.perf_counter() - began - callback.spent
-    what = "the callback / the rest of 10⁵ steps of PPO on CartPole"
-    yield Row(what, seconds(callback.spent, rest), callback.spent / rest, 0.3)
+def training() -> Iterator[Row]:
+    plain = in_new_process(learning_time, None)
+    for wait, target in ((False, 1.15), (True, 1.5)):
+        ours = in_new_process(learning_time, wait)
+        what = f"10⁵ steps of PPO on CartPole with the callback and `wait={wait}` / without it"
+        yield Row(what, seconds(ours, plain), ours / plain, target)
 
 
 def one_evaluation(steps: int, targets: int) -> tuple[float, float]:

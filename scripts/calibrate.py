@@ -209,18 +209,16 @@ def interval_score(checked: Checked) -> float:
 
 
 def doubtful_width(checked: Checked) -> float:
-    """The widest threshold at which at most 1% of the returns miss by over 10% with no warning."""
+    """The widest threshold that lets hardly more misses of over 10% go unwarned than the least."""
     rows = [(each.truth, found["auto"]) for each, found in checked if found and not each.is_gain]
     errors = np.array([abs(each.value / truth - 1) for truth, each in rows])
     widths = np.array(
         [(each.half_width() - each.sampling_half_width()) / abs(each.value) for _, each in rows]
     )
     is_bad = (errors > 0.1) & ~np.array([covers(each, truth) for truth, each in rows])
-    width = max(
-        each
-        for each in (0.05, 0.1, 0.15, 0.2)
-        if each == 0.05 or np.mean(is_bad & (widths <= each)) <= 0.01
-    )
+    silent = {each: np.mean(is_bad & (widths <= each)) for each in (0.05, 0.1, 0.15, 0.2)}
+    print("The share of unwarned misses by the threshold:", silent)
+    width = max(each for each in silent if silent[each] <= silent[0.05] + 0.005)
     print(
         f"Warning above a bias of {width:.0%}: {np.mean(is_bad & (widths <= width)):.1%} of "
         f"the returns miss by over 10% without it, and "
