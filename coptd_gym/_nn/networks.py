@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from coptd_gym._core.checks import Array
-from coptd_gym._nn.tanh import fast_tanh
+from coptd_gym._nn.tanh import add_gated
 
 
 class Dense(eqx.Module):
-    """An affine layer for whole batches. It runs on NumPy arrays too, if its weights are such."""
+    """An affine layer for whole batches."""
 
     weight: Any  # inputs × outputs
     bias: Any
@@ -45,21 +45,37 @@ class GatedNetwork(eqx.Module):
         ]
         self.last = Dense(width, outputs, rng, 0.01)
 
-    def __call__(self, x: Any, tanh: Callable[[Any], Any] = jnp.tanh) -> Any:
+    def __call__(self, x: Any) -> Any:
         def silu(z: Any) -> Any:
             half = z / 2
-            return half * (1 + tanh(half))
+            return half * (1 + jnp.tanh(half))
 
         h = silu(self.first(x))
         for value, gate in self.blocks:
-            h = h + silu(value(h)) * tanh(gate(h))
+            h = h + silu(value(h)) * jnp.tanh(gate(h))
         return self.last(h)
 
-    def outputs(self, x: Array) -> Array:
-        """The outputs by NumPy, in pieces that stay in the processor's cache."""
-        if len(x) <= 1024:
-            return np.asarray(self(x, fast_tanh))
-        return np.concatenate([self(x[i : i + 512], fast_tanh) for i in range(0, len(x), 512)])
+    def in_numpy(self) -> Callable[[Array], Array]:
+        """The same function on plain arrays, since a simulation calls it thousands of times."""
+        layers = self.first, *(each for block in self.blocks for each in block), self.last
+        first, *hidden, last = [(np.asarray(each.weight), np.asarray(each.bias)) for each in layers]
+
+        def affine(x: Array, layer: tuple[Array, Array]) -> Array:
+            z = x @ layer[0]
+            z += layer[1]
+            return z
+
+        def outputs(x: Array) -> Array:
+            if len(x) > 1024:  # Smaller pieces stay in the processor's cache.
+                return np.concatenate([outputs(x[i : i + 512]) for i in range(0, len(x), 512)])
+            z = affine(x.astype(np.float32, copy=False), first)
+            h = np.zeros_like(z)
+            add_gated(h, z, np.full_like(z, np.inf))
+            for value, gate in zip(hidden[::2], hidden[1::2], strict=True):
+                add_gated(h, affine(h, value), affine(h, gate))
+            return affine(h, last)
+
+        return outputs
 
 
 def normalized_layer(x: Any) -> Any:

@@ -102,7 +102,7 @@ def regression_job(
 
 @np.errstate(all="ignore")
 def _error(network: GatedNetwork, heads: Heads, examples: Examples) -> float:
-    mean, _, logits = heads.split(network.outputs(examples.inputs))
+    mean, _, logits = heads.split(network.in_numpy()(examples.inputs))
     errors = examples.numbers - mean
     if examples.clipped is not None:
         errors = np.where(errors * examples.clipped < 0, 0, errors)

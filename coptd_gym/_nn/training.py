@@ -19,7 +19,7 @@ import optax
 from coptd_gym._core.forks import check_not_forked
 from coptd_gym._core.progress import progress
 from coptd_gym._nn.soap import scale_by_soap, with_new_bases
-from coptd_gym._nn.tanh import fast_tanh
+from coptd_gym._nn.tanh import add_gated
 
 BURST = 40  # This many updates run between two changes of SOAP's bases.
 _WARM_UP = 100
@@ -77,7 +77,8 @@ def train(label: str, jobs: list[Job]) -> list[Any]:
     pool = concurrent.futures.ThreadPoolExecutor(_cores())
     try:
         with progress(label) as report:
-            fast_tanh(np.zeros(1))  # It is compiled here, once, and where Ctrl-C can interrupt it.
+            # It is compiled here, once, and where Ctrl-C can interrupt it.
+            add_gated(*np.zeros((3, 1), np.float32))
             futures = [pool.submit(_run, job, stop, done, i) for i, job in enumerate(jobs)]
             while concurrent.futures.wait(futures, timeout=0.1).not_done:
                 report(sum(done), sum(job.updates for job in jobs))

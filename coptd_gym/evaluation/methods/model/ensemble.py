@@ -79,6 +79,7 @@ class Ensemble:
     def adopt(self, networks: list[GatedNetwork]) -> None:
         """Take the trained networks, and forget the examples."""
         self.networks, examples, self._examples = networks, self._examples, None
+        self._functions = [each.in_numpy() for each in networks]
         if len(networks) == 1 or examples.known is not None:
             return
         rows = np.arange(0, len(self._fold), 1 + len(self._fold) // _CHECKED_ROWS)
@@ -96,11 +97,11 @@ class Ensemble:
         outputs = np.zeros((len(inputs), self.heads.size), np.float32)
         linear = np.zeros((len(inputs), n))
         weights = np.where(member < 0, np.float32(1 / len(self.networks)), np.float32(1))[:, None]
-        for k, network in enumerate(self.networks):
+        for k, network in enumerate(self._functions):
             is_own = (member < 0) | (member == k)
             rows = slice(None) if is_own.all() else np.flatnonzero(is_own)
             x = inputs[rows]
-            outputs[rows] += network.outputs(x)
+            outputs[rows] += network(x)
             linear[rows] += x @ self.linear[k, :-1] + self.linear[k, -1]
         mean, log_std, logits = self.heads.split(outputs * weights)
         scale = self.scale
