@@ -42,10 +42,10 @@ class TargetAnalysis:
     quantities: dict[str, Measurement]
     behavior: dict[str, Measurement]
     confidence: Confidence
+    logged_returns: Array
+    trial_returns: Array
     bounds: tuple[float, float] = -math.inf, math.inf
     distribution: ReturnDistribution | None = None
-    logged_returns: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
-    trial_returns: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
     has_control: bool = False
 
     def returns(self) -> Array | None:

@@ -111,7 +111,8 @@ def _analysis(
     data: PreparedLog, answer: Answer, bounds: tuple[float, float], confidence: Confidence
 ) -> TargetAnalysis:
     _, _, from_log, result, trials = answer
-    analysis = TargetAnalysis(result.quantities, result.behavior, confidence, bounds)
+    none = np.zeros(0)
+    analysis = TargetAnalysis(result.quantities, result.behavior, confidence, none, none, bounds)
     if not data.episodes:
         return analysis
     analysis.logged_returns = data.episode_sums(data.log.reward)[data.is_whole]
@@ -262,7 +263,7 @@ def unknown_report(
         details=Details(
             None,
             errors,
-            TargetAnalysis(errors, errors, confidence),
+            TargetAnalysis(errors, errors, confidence, np.zeros(0), np.zeros(0)),
             "episode_return",
             (),
             confidence,
@@ -279,7 +280,11 @@ def _visits(data: PreparedLog, shares: Array) -> Visits | None:
     rows = data.time[:, None] if by_time else data.log.obs.reshape(data.steps, -1)
     shares = np.nan_to_num(shares, posinf=0, neginf=0)
     found, space = [], None if by_time else data.log.observation_space
-    labels = [""] if by_time else entry_names(data.log)
+    if by_time:
+        labels = ["step of the episode"]
+    else:
+        is_state = rows.shape[1] == 1 and data.states is not None
+        labels = ["state"] if is_state else entry_names(data.log)
     for entry, values in enumerate(rows.T[:_MAX_ENTRIES]):
         values = values.astype(float)
         low, high = values.min(), values.max()
@@ -289,8 +294,7 @@ def _visits(data: PreparedLog, shares: Array) -> Visits | None:
         )
         behavior = np.histogram(values, edges)[0] / data.steps
         target = np.maximum(np.histogram(values, edges, weights=shares)[0], 0)
-        label = "state" if rows.shape[1] == 1 and data.states is not None else labels[entry]
-        label, own = "step of the episode" if by_time else label, space
+        label, own = labels[entry], space
         if isinstance(space, Columns) and len(space.names) == rows.shape[1]:
             label, own = space.names[entry], space.spaces[entry]
         names = (

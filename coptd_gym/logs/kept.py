@@ -342,7 +342,8 @@ def _joined(parts: list[ColumnDict]) -> ColumnDict:
     if len(parts) == 1:
         return parts[0]
     outcomes = joined_outcomes(
-        [by_name(each.get("outcomes")) for each in parts], list(map(_count, parts))
+        [by_name(each["outcomes"]) if "outcomes" in each else {} for each in parts],
+        list(map(_count, parts)),
     )
     shared = [
         name for name in parts[0] if name != "outcomes" and all(name in each for each in parts)

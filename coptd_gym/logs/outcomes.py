@@ -115,13 +115,9 @@ def check_success(values: Any) -> Any:
     return values
 
 
-def by_name(column: Array | None) -> dict[str, Array]:
+def by_name(column: Array) -> dict[str, Array]:
     """A column with a field for each outcome, as a dict."""
-    return (
-        {}
-        if column is None
-        else {name: column[name].astype(float) for name in column.dtype.names or ()}
-    )
+    return {name: column[name].astype(float) for name in column.dtype.names or ()}
 
 
 def joined_outcomes(parts: list[dict[str, Array]], lengths: list[int]) -> dict[str, Array]:

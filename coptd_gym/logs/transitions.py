@@ -204,7 +204,8 @@ class Transitions:
         if outcomes is None or not len(outcomes):
             del columns["outcomes"]
         checked = cleaned(columns)
-        vars(self).update(checked, outcomes=by_name(checked.get("outcomes")))
+        column = checked.get("outcomes")
+        vars(self).update(checked, outcomes={} if column is None else by_name(column))
         for name, values in self.outcomes.items():
             self.outcomes[name] = numbers(
                 f"The outcome {name!r}", check_success(values) if name == SUCCESS else values

@@ -147,7 +147,7 @@ class LiveReports:
 
     def _describe(self) -> dict[str, Any]:
         about, own = described(self.env), self._log_warnings()
-        notes = about["notes"] + own + self._outcomes.notes()
+        notes = about["notes"] + own + (self._outcomes.notes() if self._outcomes.names else [])
         return about | {"notes": notes, "warnings": about["warnings"] + own}
 
     def _note_reset(self, seed: Any) -> None:

@@ -6,7 +6,7 @@ from tiny_tasks import Gamble, gamble_truth
 
 import coptd_gym as cg
 
-CHAIN = "coptd_gym/Chain-v0 --env-option n_states=6 --time-limit 30"
+CHAIN = "coptd_gym/Chain-v0 --env-option n_states=6 --env-option max_episode_steps=30"
 
 
 def test_choose_runs_candidates_and_saves_each_episode(coptd):

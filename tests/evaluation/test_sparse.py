@@ -77,7 +77,7 @@ def test_many_contexts_are_weighted_with_a_reward_model():
     reward = 3 * context[:, 0] + (action == 4) + rng.normal(0, 0.3, 8000)
     log = decisions(context, action, reward, behavior_prob=np.full(8000, 0.1))
     report = cg.evaluate(log, cg.Deterministic(lambda obs: 4))
-    assert report.method == "importance" and "doubly robust" in report.notes[-1]
+    assert report.method == "importance" and "doubly robust" in " ".join(report.notes)
     assert covers(report.episode_return, 1.0, 0.12)  # weighting alone has a half-width of 0.2
 
 

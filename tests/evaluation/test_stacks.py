@@ -97,7 +97,8 @@ def test_the_right_answer_or_its_cause(name):
         assert CAUSES[name] in " ".join(report.warnings)
     else:
         assert abs(value - truth) < 4 * error + (high - low) / 2 < 0.25 * abs(truth)
-        assert bool(report.warnings) == (name == "TimeAwareObservation")  # no steps past its limit
+        assert not report.warnings
+        assert (report.horizon is not None) == (name == "TimeAwareObservation")
     if CAUSES.get(name) == HIDDEN:
         assert low - 3 * error < truth < high + 3 * error
 

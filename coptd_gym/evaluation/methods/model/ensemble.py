@@ -13,6 +13,7 @@ from coptd_gym.evaluation.methods.model.steps import FOLDS
 # For each number, the one that predicts the left-out folds best counts.
 _RIDGES = 1e-4, 10.0, 1e3
 _RESCALED = 10  # A network that learned numbers this many times smaller cannot reach the new ones.
+_CONSTANT = 1e-12  # A number whose spread is below this leaves a network nothing to learn.
 _CHECKED_ROWS = 20_000  # This many steps are enough to weigh the networks against the linear part.
 
 
@@ -60,15 +61,14 @@ class Ensemble:
         """Whether training can go on from this one. A number that was constant may vary by now."""
         if (self.heads, len(self.networks[0].first.bias)) != (heads, width):
             return False
-        return bool(np.all(self._spread_left(examples, fold) <= _RESCALED * self.scale + 1e-12))
+        return bool(np.all(self._spread_left(examples, fold) <= _RESCALED * self.scale + _CONSTANT))
 
     def jobs(self, size: Size, seed: tuple[int, ...], copies: Array | int = 1) -> list[Job]:
         """`copies` says how many times training sees each example."""
         jobs, rows = [], np.repeat(np.arange(len(self._fold)), copies)
         for k in self._members:
-            left = self._left(self._examples, np.full(len(self._fold), k)) / (
-                self.scale + 1e-12 * (self.scale == 0)
-            )
+            left = self._left(self._examples, np.full(len(self._fold), k))
+            left = np.divide(left, self.scale, out=0 * left, where=self.scale > _CONSTANT)
             own = self._examples._replace(numbers=left.astype(np.float32))
             is_held = self._fold[rows] == k
             split = [rows[~is_held], rows[is_held]] if 0 < is_held.mean() < 1 else [rows, rows]

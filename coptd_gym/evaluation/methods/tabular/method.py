@@ -65,10 +65,26 @@ class TabularMethod(Method):
             for name, each in quantities_of([found], data, gamma).items()
         }
         findings = self._findings(table, quantities)
-        length = found.uncorrected.get("length", 1.0)
-        episodes = TableEpisodes(data, table, length, self.options.seed) if data.episodes else None
+        episodes = self._episodes(table, found.uncorrected["length"]) if data.episodes else None
         result = Result.of(found, quantities, self._on_policy, findings=[], distribution=episodes)
         return result.warned(*findings)
+
+    def _episodes(self, table: TableModel, length: float) -> TableEpisodes:
+        """They keep only small arrays, so that a report holds no log."""
+        data = self.data
+        assert data.states is not None and table.alike is not None
+        return TableEpisodes(
+            kinds=table.kinds,
+            chance=table.step_probabilities(),
+            missed=table.missed,
+            kind=table.alike[0].astype(np.int32),
+            block=data.block.astype(np.int16),
+            resets=data.resets,
+            starts=data.states[data.resets],
+            limit=data.time_limit,
+            length=length,
+            seed=self.options.seed,
+        )
 
     @functools.cached_property
     def _pairs(self) -> Pairs:
