@@ -104,8 +104,10 @@ class TrialMean(NamedTuple):
         skew = float(np.mean(self.residuals**3)) / (spread**3 + 1e-300)
         term = 2 * skew * (2 * scipy.special.ndtri(tail) ** 2 + 1) / (6 * math.sqrt(count)) * error
         sides = [usual + max(-term, 0.0), usual + max(term, 0.0)]
-        for seen, gap in self.rare:  # The share of such episodes has Clopper and Pearson's bound.
-            more = float(scipy.special.betaincinv(seen + 1, count - seen, 1 - tail)) - seen / count
+        for seen, gap in self.rare:
+            # This bound on their share lies between Jeffreys's and Clopper and Pearson's.
+            share = scipy.special.betaincinv(seen + 0.75, count - seen + 0.25, 1 - tail)
+            more = float(share) - seen / count
             sides[int(gap > 0)] = max(
                 sides[int(gap > 0)], math.hypot(more * gap, usual * (not seen))
             )

@@ -55,9 +55,9 @@ class Behavior:
         self.is_estimated = self.policy is None and data.log.behavior_prob is None
 
     @functools.cached_property
-    def listed(self) -> "_Listed | None":
+    def listed(self) -> "ListedActions | None":
         is_known = self.actor is not None and self._data.actions is not None
-        return _Listed(self._data, self.actor) if is_known and self.actor else None
+        return ListedActions(self._data, self.actor) if is_known and self.actor else None
 
     def _share_of_episodes_made(self) -> float:
         """In these, the policy gives each action the probability that was logged."""
@@ -121,7 +121,7 @@ class TargetActions:
         self.policy, self.actor = policy, actor
         self.taken: Array | None = None
         self.rho: Array | None = None
-        self._listed: _Listed | _Rows | None = None
+        self._listed: ListedActions | _Rows | None = None
         self.is_by_row = isinstance(policy, PerRow)
         if policy is None:  # The log's own ratios are all that is known of the target.
             self.rho, behavior.is_estimated = logged_rho, False
@@ -129,7 +129,7 @@ class TargetActions:
         if actor is None:
             self._listed = _Rows(data, policy)
         elif data.actions:
-            self._listed = _Listed(data, actor)
+            self._listed = ListedActions(data, actor)
         else:  # A faulty policy should not wait for a model to be trained.
             actor.sample(
                 data.observed(slice(None, None, 1 + data.steps // 500)), np.random.default_rng(0)
@@ -175,7 +175,7 @@ def _parts(data: PreparedLog, count: int) -> list[slice]:
     return in_parts(count, max(data.actions.n, data.log.obs[0].size))
 
 
-class _Listed:
+class ListedActions:
     """A policy's probabilities on a log. It is asked once for each state, if they can be kept."""
 
     def __init__(self, data: PreparedLog, actor: Actor) -> None:

@@ -18,11 +18,13 @@ from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.logs.readers.minari import from_minari
 from coptd_gym.logs.readers.reading import read_log
 from coptd_gym.logs.runs import Runs, stream_order
-from coptd_gym.logs.targets import Behavior, actor_of
+from coptd_gym.logs.targets import ListedActions, actor_of
 from coptd_gym.logs.transitions import Transitions, with_frames
 from coptd_gym.policies.actors import Actor
 
 _ROUNDING = 1e-2  # A logged action or probability may be off by this share of its spread or size.
+# A network rounds differently on a batch, so near a tie it may pick otherwise this often.
+_TIES = 1e-3
 _FURTHEST = 7.0  # A normal policy never acts this many standard deviations from its mean.
 
 
@@ -50,7 +52,7 @@ def checked_trials(name: str, trials: Transitions, policy: Any, data: PreparedLo
         actor = actor_of("target", policy, log, data.action_space)
         prepared = PreparedLog(log, data.action_space, data.history, [actor] if actor else [])
         if actor is not None:
-            _check_actions(prepared, policy, actor)
+            _check_actions(prepared, actor)
     except ValueError as error:
         raise ValueError(f"The trials of {name!r} cannot be used. {error}") from None
     prepared.horizon = data.horizon
@@ -165,17 +167,17 @@ def check_played_by(episode: Transitions, policy: Any) -> None:
     """Refuse an episode from an environment if this policy, as it is now, cannot have played it."""
     assert episode.action_space is not None
     actor = Actor("target", policy, episode.observation_space, episode.action_space)
-    _check_actions(PreparedLog(episode, episode.action_space, 0, [actor]), policy, actor)
+    _check_actions(PreparedLog(episode, episode.action_space, 0, [actor]), actor)
 
 
-def _check_actions(trials: PreparedLog, policy: Any, actor: Actor) -> None:
-    log, own = trials.log, Behavior(trials, policy, actor)
-    if own.listed is not None:
-        is_impossible = own.listed.taken == 0
+def _check_actions(trials: PreparedLog, actor: Actor) -> None:
+    log = trials.log
+    if trials.actions is not None:
+        taken = ListedActions(trials, actor).taken
+        is_impossible = taken == 0
         if log.behavior_prob is not None:
-            is_impossible |= ~np.isclose(
-                own.listed.taken, log.behavior_prob, 5 * _ROUNDING, _ROUNDING
-            )
+            is_impossible |= ~np.isclose(taken, log.behavior_prob, 5 * _ROUNDING, _ROUNDING)
+        is_impossible &= is_impossible.mean() > _TIES
     else:
         seen, rng = trials.observed(slice(trials.steps)), np.random.default_rng(0)
         draws = np.array([actor.sample(seen, rng) for _ in range(20)], float)

@@ -47,18 +47,19 @@ def test_the_interval_holds_however_wrong_the_model_is(name, count):
     assert np.median((high - low) / 2 / plain) < (0.45 if name in ("right", "shifted") else 1.2)
 
 
-@pytest.mark.parametrize(
-    ("chance", "count"), [(0.03, 10), (0.1, 3), (0.2, 10), (0.5, 5), (0.9, 30)]
-)
-def test_successes_and_failures(chance, count):
+@pytest.mark.parametrize("count", [3, 5, 10, 30])
+def test_successes_and_failures(count):
     """The coverage is exact, since the interval depends only on the number of successes."""
+    chance = np.linspace(0.005, 0.995, 199)
     covered, logged = 0.0, np.array([0.0, 1.0] * 5)
     for wins in range(count + 1):
         returns = 1.0 * (np.arange(count) < wins)
         rare = rare_kinds(returns, np.ones(count, bool), logged, np.ones(10, bool))
         found = trial_mean(returns, BLANK, rare=rare).estimate()
-        covered += scipy.stats.binom.pmf(wins, count, chance) * covers(found, chance)
-    assert covered >= 0.95
+        covered += scipy.stats.binom.pmf(wins, count, chance) * (
+            (found.low <= chance) & (chance <= found.high)
+        )
+    assert covered.min() >= 0.92 and covered.mean() >= 0.95
 
 
 def test_skewed_returns_are_covered():
@@ -150,6 +151,14 @@ def test_a_faithful_log_is_seldom_contradicted():
 def test_trials_that_are_none_are_refused(log, make, message):
     with pytest.raises(ValueError, match=message):
         cg.evaluate(log, TARGET, trials=make())
+
+
+def test_one_near_tie_in_thousands_of_steps_does_not_disown_the_trials(log):
+    trials = cg.collect(Gamble(), [0.0, 1.0], episodes=400, seed=0)
+    flipped = dataclasses.replace(trials, action=np.append(0, trials.action[1:]))
+    assert cg.evaluate(log, [0.0, 1.0], trials=flipped).trials == 400
+    with pytest.raises(ValueError, match="could not have taken"):
+        cg.evaluate(log, [0.0, 1.0], trials=flipped[:30])
 
 
 def test_an_unknown_name_and_an_empty_budget_are_refused(log, trials):

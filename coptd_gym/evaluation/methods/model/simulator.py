@@ -26,9 +26,8 @@ from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.choices import draw
 
 DIVERGED = "its networks diverged in training"
-# Each size is the cheapest that lost no accuracy in scripts/calibrate.py. Its updates are those of
-# one member on 100,000 steps.
-_SMALL, _LARGE, _SIGNALS = Size(64, 2, 3600), Size(96, 3, 7000), Size(64, 2, 1400)
+# The updates are those of one member on 100,000 steps. Half as many doubled the error on Acrobot.
+_SMALL, _LARGE, _SIGNALS = Size(64, 2, 7000), Size(96, 3, 7000), Size(64, 2, 1400)
 _FEW_INPUTS = 10  # With more, the dynamics get the large network.
 _SHORT_LOG, _NARROW = 8000, 32  # A shorter log gets networks of this width, which overfit less.
 _LEAST_UPDATES, _LEAST_WARM_UPDATES = 2400, 120  # Fewer would leave a network far from converged.
