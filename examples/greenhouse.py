@@ -31,7 +31,7 @@ class Greenhouse(gym.Env[dict[str, Any], Any]):
         heat, rng = float(np.clip(action[0], 0, 1)), self.np_random
         self.air += 0.12 * (self.outside - self.air) + 2 * heat + self.sun + rng.normal(0, 0.1)
         growth = (0.3 + 2 * self.sun) * np.exp(-(((self.air - 21) / 6) ** 2))
-        cost = heat * (0.6 if 17 <= self.hour < 21 else 0.2)
+        cost = heat * (0.75 if 17 <= self.hour < 21 else 0.35)
         self.hour += 0.5
         self.outside += 0.4 * np.sin((self.hour - 3) * np.pi / 12) + rng.normal(0, 0.25)
         self.sun = self.clear * max(0.0, np.sin((self.hour - 6) * np.pi / 12))

@@ -214,7 +214,9 @@ class Comparison(Shown, Mapping[str, Report]):
         ]
         remarks += [self.conclusion(), *self._advice()]
         remarks += [
-            f"{name}: " + "; ".join(f"{label} {each}" for label, (each, _) in figures.items()) + "."
+            f"{name}: "
+            + "; ".join(f"the {label} is {each}" for label, (each, _) in figures.items())
+            + "."
             for name, report in self.items()
             if (figures := report.figures())
         ]

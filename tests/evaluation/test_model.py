@@ -187,3 +187,13 @@ def test_the_plot_shows_where_the_target_goes(results):
     seen = [x := 0.55 * x + rng.normal(0, NOISE, 500) for _ in range(LIMIT - 1)]
     expected = np.histogram([np.linspace(1, 2, 500), *seen], visits.edges)[0] / (500 * LIMIT)
     assert np.abs(visits.target - expected).sum() < 0.2 < np.abs(visits.behavior - expected).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_reward_that_is_constant_but_for_the_last_step():
+    env = gym.wrappers.TransformReward(gym.make("CartPole-v1"), lambda reward: -0.1)
+    log = cg.collect(env, cg.Uniform(), 3000, 0)
+    log = dataclasses.replace(log, reward=log.reward * ~log.terminated)
+    report = cg.evaluate(log, [0.5, 0.5], method="model")
+    assert is_near(report.episode_return, log.reward.sum() / log.terminated.sum(), 0.4)

@@ -106,7 +106,9 @@ class Ensemble:
         mean, log_std, logits = self.heads.split(outputs * weights)
         scale = self.scale
         return Prediction(
-            linear * weights + self._share * scale * mean, scale * np.exp(log_std) + 1e-300, logits
+            linear * weights + self._share * scale * mean,
+            scale * np.exp(log_std) + _CONSTANT,
+            logits,
         )
 
     def _spread_left(self, examples: Examples, fold: Array) -> Array:

@@ -83,7 +83,7 @@ class ModelMethod(Method):
             quantities=quantities_from(totals),
             behavior=quantities_from({name: model.total(model.behavior, name) for name in kinds}),
             weights=model.support.weights(played.main, next(iter(kinds.values()))),
-            shares=model.support.weights(played.main, kinds[main]),
+            shares=model.support.shares(played.main, kinds[main]),
             length=totals["length"].value if "length" in totals else np.inf,
             findings=[],
             is_calibrated=True,

@@ -23,6 +23,7 @@ class Support:
         self._data, rows = data, rng.permutation(len(steps.fold))[:_REFERENCE]
         self._steps = _Neighbourhood(simulator.pairs[rows], steps.fold[rows])
         self._centres = rng.choice(script.pairs, min(_CELLS, 1 + data.steps // 30), replace=False)
+        self._states = script.steps.states
         self._cell = linalg.nearest(script.pairs, self._centres)
         rows = np.flatnonzero(steps.terminated)
         rows = rows[:: 1 + len(rows) // _COMPARED]
@@ -40,6 +41,13 @@ class Support:
         cells = linalg.nearest(_sampled(rollout, kind, 10 * _QUERIES), self._centres)
         shares = np.bincount(cells, minlength=len(self._centres))[self._cell] / len(cells)
         return np.asarray(shares / np.bincount(self._cell)[self._cell])
+
+    def shares(self, rollout: Rollout, kind: Sum) -> Array:
+        """Each logged step's share of the simulated states that are nearest to its own."""
+        rows = np.arange(0, self._data.steps, 1 + self._data.steps // _REFERENCE)
+        sample = _sampled(rollout, kind, 2 * _QUERIES)[:, : self._states.shape[1]]
+        nearest = rows[linalg.nearest(sample, self._states[rows])]
+        return np.bincount(nearest, minlength=self._data.steps) / len(sample)
 
     def at_stake_in_ends(self, rollout: Rollout, kind: Sum) -> dict[str, float]:
         """What terminations could add to a sum, where they pay more than other steps do.
