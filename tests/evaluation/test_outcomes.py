@@ -5,6 +5,7 @@ import json
 
 import gymnasium as gym
 import numpy as np
+import polars as pl
 import pytest
 from helpers import SAMPLES, covers
 from tiny_tasks import Gamble, gamble_truth
@@ -133,3 +134,16 @@ def test_a_saved_log_of_version_4_opens():
     log = cg.Transitions.load(SAMPLES / "transitions_v4.npz")
     assert len(log) == 30 and np.array_equal(log.outcomes["cost"], log.action)
     assert np.array_equal(log.outcomes["is_success"][2::3], log.next_obs[2::3] == 6)
+
+
+def test_success_is_found_in_any_letter_case_unless_its_column_is_empty(log):
+    frame = log[:30].to_frame().rename({"outcome.is_success": "Is Success", "outcome.cost": "cost"})
+    assert np.array_equal(
+        cg.read_log(frame).outcomes["is_success"], log[:30].outcomes["is_success"]
+    )
+    empty = frame.with_columns(
+        pl.lit(None, pl.Float64).alias(each) for each in ("Is Success", "cost")
+    )
+    assert not cg.read_log(empty).outcomes
+    with pytest.raises(ValueError, match="'cost' is empty"):
+        cg.read_log(empty, outcomes=["cost"])

@@ -149,7 +149,8 @@ def _outcomes(wanted: Any, columns: list[str]) -> dict[str, str]:
     """Each outcome's column, which may lie under "info"."""
     by_name = {_outcome_name(each): each for each in columns} | {each: each for each in columns}
     found = {_outcome_name(each): each for each in columns if each.startswith("outcome.")}
-    found |= {SUCCESS: by_name[SUCCESS]} if SUCCESS in by_name else {}
+    if successes := [each for key, each in by_name.items() if _plain(key) == _plain(SUCCESS)]:
+        found[SUCCESS] = successes[0]
     for name in wanted:
         alike = [each for key, each in by_name.items() if _plain(key) == _plain(name)]
         if not alike:

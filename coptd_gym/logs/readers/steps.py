@@ -112,7 +112,9 @@ def steps_of(
             if obs.dtype.kind != "f" and not (next_obs % 1).any():
                 next_obs = next_obs.astype(obs.dtype)
     outcomes = {
-        name: _outcome(sheet, name, each) for name, each in roles.get("outcomes", {}).items()
+        name: _outcome(sheet, name, each)
+        for name, each in roles.get("outcomes", {}).items()
+        if name != SUCCESS or not is_blank(sheet, each).all()  # Nobody has asked for that one.
     }
     if reward_weights is None:
         reward = column("reward", one_number)
@@ -150,12 +152,13 @@ def _outcome(sheet: Sheet, name: str, column: str) -> Array:
     rows = np.flatnonzero(
         ~(cell.is_null().to_numpy() if cell.dtype.is_float() else is_blank(sheet, column))
     )
+    if not len(rows):
+        raise ValueError(f"The outcome's column {column!r} is empty. Fill it in, or leave it out.")
     filled = dataclasses.replace(
         sheet, frame=sheet.frame.select(column)[rows], rows=sheet.rows[rows]
     )
-    if len(rows):
-        is_flag = name == SUCCESS and not cell.dtype.is_numeric()
-        values[rows] = (cells.flags if is_flag else one_number)(filled, column)
+    is_flag = name == SUCCESS and not cell.dtype.is_numeric()
+    values[rows] = (cells.flags if is_flag else one_number)(filled, column)
     if len(rows) < len(values) and name != SUCCESS:
         sheet.notes.append(f"Column {column!r} is empty in some rows. It counts as 0 there.")
     return values
