@@ -20,7 +20,7 @@ from coptd_gym.pictures.colours import BEHAVIOR, TARGET
 from coptd_gym.pictures.figures import new_figure, saved
 
 EXAMPLE = Path(__file__).resolve().parent.parent / "examples" / "greenhouse.py"
-DAYS, TRIALS, TRUTH_DAYS = 60, (0, 3, 10, 30), 2000
+DAYS, TRIALS, TRUTH_DAYS = 60, (0, 3, 10, 30), 1000
 COLUMNS = "half-width", "plain", "error", "covers", "decided", "wrong", "warned", "seconds"
 
 

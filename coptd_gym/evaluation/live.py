@@ -33,7 +33,7 @@ from coptd_gym.policies.kinds.sb3 import without_bare_model
 from coptd_gym.reports.estimates import QUANTITIES, Confidence
 from coptd_gym.reports.report import Report
 
-_EFFORT = 0.6  # Later looks go on training, so each may spend less than a single evaluation.
+_EFFORT = 0.5  # Later looks go on training, so each may spend less than a single evaluation.
 # A smaller share of new steps moves an answer by under a seventh of its standard error, so the last
 # one is given again. That makes the cost of looks proportional to the new steps.
 _LITTLE_NEWS = 0.02

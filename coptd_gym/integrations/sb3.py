@@ -33,8 +33,8 @@ else:
 
 __all__ = ["OffPolicyEvaluationCallback", "SB3Policy"]
 
-_EFFORT = 0.12  # Looks are many, and must not hold up the learner.
-_FINAL_EFFORT = 0.6  # The last judgement of the checkpoints decides which is kept.
+_EFFORT = 0.06  # Looks are many, and must not hold up the learner.
+_FINAL_EFFORT = 0.4  # The last judgement of the checkpoints decides which is kept.
 _CONFIRMING = 2  # Even a checkpoint that the log finds clearly best gets this many trials.
 _BREAKS_CSV = r'[,"\r\n]'  # The logger does not quote the keys in its header.
 # The logger is told which outputs to leave out.

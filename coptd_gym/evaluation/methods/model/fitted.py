@@ -243,6 +243,9 @@ class FittedModel:
             **self.support.at_stake_in_ends(played.main, kind),
         }
         doubt = self._data.markov.doubt[kind.signal or 0]
+        if self._data.log.terminated.any() and played.main.unfinished.all():
+            # By the rule of three, 3 in n episodes may still end, and lose half of the sum.
+            doubt += 1.5 * abs(total.value) / len(sums)
         shifted = weighted_sum([total, gap], [1, believed])._replace(bias=tail + doubt)
         return with_allowance(shifted, "model", features)
 

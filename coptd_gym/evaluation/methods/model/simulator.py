@@ -78,8 +78,12 @@ class Simulator:
             ]
         ).astype(float)
         coding, earlier = Coding(seen, data.log.observation_space), warm_start.get("model")
-        exogenous = exogenous_entries(own, coding, options.exogenous, behavior)
-        if not (earlier and _can_go_on(earlier, own, coding, exogenous)):
+        earlier = earlier if earlier and _can_go_on(earlier, own, coding) else None
+        if earlier and earlier.first_steps >= _SHORT_LOG:
+            exogenous = earlier.encoder.exogenous  # More steps would hardly change the tests.
+        else:
+            exogenous = exogenous_entries(own, coding, options.exogenous, behavior)
+        if not (earlier and np.array_equal(earlier.encoder.exogenous, exogenous)):
             earlier = _Learned(StepEncoder(own, coding, exogenous), {}, data.steps, -1)
         self.encoder = encoder = earlier.encoder
         batches = [encoder.batch(each, at) for each, at in pairs]
@@ -286,12 +290,11 @@ class Simulator:
             self.parts[name].adopt([networks.pop(0) for _ in own])
 
 
-def _can_go_on(earlier: _Learned, steps: Steps, coding: Coding, exogenous: Array) -> bool:
+def _can_go_on(earlier: _Learned, steps: Steps, coding: Coding) -> bool:
     encoder, data = earlier.encoder, steps.data
     return (
         data.steps < _OUTGROWN * earlier.first_steps
         and encoder.coding.is_like(coding)
-        and np.array_equal(encoder.exogenous, exogenous)
         and (encoder.history, encoder.sees_ends) == (data.history, steps.sees_ends)
     )
 
