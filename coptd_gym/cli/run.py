@@ -10,7 +10,7 @@ from coptd_gym.cli import options
 from coptd_gym.cli.options import show, working
 from coptd_gym.experiments.online import OnlineRun, run_online
 from coptd_gym.experiments.online_plots import plot_run
-from coptd_gym.reports.report import Reading
+from coptd_gym.reports.readings import Reading
 
 _DEFAULT_AGENTS = ["cop-td", "lscop", "log-cop-td", "etd", "td", "gtd"]
 

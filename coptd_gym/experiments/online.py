@@ -30,7 +30,8 @@ from coptd_gym.logs.kept import KeptSteps, described
 from coptd_gym.logs.runs import columns_of
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.policies.ratios import pair_up
-from coptd_gym.reports.report import Reading, Report
+from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.report import Report
 
 _FORMAT_VERSION = 1
 _READINGS = 40

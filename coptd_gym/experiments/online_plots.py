@@ -12,7 +12,7 @@ from coptd_gym.pictures.colours import BEHAVIOR, TARGET, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.pictures.figures import literal, new_figure, saved
 from coptd_gym.reports.estimates import readable
-from coptd_gym.reports.report import Reading, known_readings
+from coptd_gym.reports.readings import Reading, known_readings
 
 
 def _draw_ratios_by_state(axes: Any, agents: dict[str, Any], truth: Array) -> None:

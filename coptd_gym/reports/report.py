@@ -1,4 +1,4 @@
-"""What `evaluate` returns, and the little of it that charts over time need."""
+"""What `evaluate` returns."""
 
 import dataclasses
 import functools
@@ -14,6 +14,7 @@ from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import kind_of
 from coptd_gym._core.storage import json_number
 from coptd_gym._core.tables import Table
+from coptd_gym.logs.outcomes import SUCCESS
 from coptd_gym.logs.transitions import Transitions
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, method_colour
 from coptd_gym.pictures.estimates import Mark, Panel, Visits, estimates_figure, returns_figure
@@ -248,18 +249,13 @@ class Report(Shown):
             trials alone cannot do it, as when the behavior's own return is too uncertain.
         """
         if half_width is None:
-            is_settled = self.is_better != "cannot tell"
-            return (
-                0
-                if is_settled
-                else self.details.analysis.trials_needed(self.details.judged_by, None)
-            )
+            if self.is_better != "cannot tell":
+                return 0
+            return self.details.analysis.trials_needed(self.details.judged_by, None)
         half_width = checks.positive("half_width", half_width)
-        return (
-            self.details.analysis.trials_needed("episode_return", half_width)
-            if self.episode_return
-            else math.inf
-        )
+        if self.episode_return is None:
+            return math.inf
+        return self.details.analysis.trials_needed("episode_return", half_width)
 
     @functools.cached_property
     def risk(self) -> "Risk | None":
@@ -274,20 +270,15 @@ class Report(Shown):
     def figures(self) -> dict[str, tuple[Estimate, Estimate | None]]:
         """Internal. The outcomes and the risk by their labels, each with its gain if it has one."""
         unit = "per episode" if self.episode_return else "per step"
-        found: dict[str, tuple[Estimate, Estimate | None]] = {
-            "success rate" if name == "is_success" else f"{name} {unit}": (
-                each,
-                self.outcome_gains[name],
-            )
-            for name, each in self.outcomes.items()
-        }
+        found: dict[str, tuple[Estimate, Estimate | None]] = {}
+        for name, each in self.outcomes.items():
+            label = "success rate" if name == SUCCESS else f"{name} {unit}"
+            found[label] = each, self.outcome_gains[name]
         if self.risk:
             found[f"mean return of the worst {_WORST:.0%}"] = self.risk.cvar, None
             if self.risk.chance:
-                found[f"chance of a return below {self.risk.chance[0]:g}"] = (
-                    self.risk.chance[1],
-                    None,
-                )
+                threshold, chance = self.risk.chance
+                found[f"chance of a return below {threshold:g}"] = chance, None
         return found
 
     def to_dict(self) -> dict[str, Any]:
@@ -484,9 +475,8 @@ class Report(Shown):
             [label, str(each), str(gain or "")] for label, (each, gain) in self.figures().items()
         ]
         tables = [self.as_table(with_baselines=False)]
-        tables += [Table("Outcomes and risk", ["", "target", "less the behavior's"], rows)] * bool(
-            rows
-        )
+        if rows:
+            tables.append(Table("Outcomes and risk", ["", "target", "less the behavior's"], rows))
         header = ["", *map(readable, self.estimates)]
         baselines = Table("Other estimators, for comparison", header, self._baseline_rows())
         figures = [self.plot(), *distribution_figures({str(self.details.name): self})]
@@ -516,48 +506,3 @@ def _plain(estimates: dict[str, Estimate]) -> dict[str, dict[str, float | None]]
 
 def mark_of(label: str, estimate: Estimate, colour: str = TARGET) -> Mark:
     return Mark(label, estimate.value, colour, (estimate.low, estimate.high))
-
-
-class Reading(NamedTuple):
-    """What was known after `step` steps. Only quantities with a finite interval are held."""
-
-    step: int
-    judged_by: str
-    is_better: str
-    has_warnings: bool
-    confidence: str
-    target: dict[str, Estimate]
-    gain: dict[str, Estimate]
-    behavior: dict[str, float]
-    visits: Visits | None
-
-    @classmethod
-    def of(cls, step: int, report: Report) -> "Reading":
-        known = {
-            name: each
-            for name, each in report.estimates.items()
-            if math.isfinite(each.high - each.low)
-        }
-        return cls(
-            step,
-            report.details.judged_by,
-            report.is_better,
-            bool(report.warnings),
-            str(report.details.confidence),
-            known,
-            {name: report.gains[name] for name in known},
-            {name: report.behavior_value(name) for name in known},
-            report.details.visits,
-        )
-
-    def __str__(self) -> str:
-        estimate = self.target.get(self.judged_by, "unknown")
-        warned = ", with a warning" * self.has_warnings
-        verdict = self.is_better.capitalize() + warned
-        return f"The target's {readable(self.judged_by)} is {estimate}. Better? {verdict}."
-
-
-def known_readings(readings: Sequence[Reading]) -> tuple[str, list[Reading]]:
-    """The quantity that the latest reading judges by, and the readings that know it."""
-    quantity = readings[-1].judged_by if readings else ""
-    return quantity, [each for each in readings if quantity in each.target]

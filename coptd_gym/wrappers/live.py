@@ -31,7 +31,8 @@ from coptd_gym.policies.kinds.base import PolicyLike
 from coptd_gym.policies.ratios import PolicyPair, given_probs, pair_up, required_target
 from coptd_gym.reports.comparison import Comparison, ranked
 from coptd_gym.reports.estimates import QUANTITIES, Confidence, Quantity
-from coptd_gym.reports.report import Reading, Report
+from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.report import Report
 from coptd_gym.wrappers.feeding import TargetWatch, checked_estimators, tell_of_new_target
 from coptd_gym.wrappers.outer import density_factor, wrappers_around
 from coptd_gym.wrappers.own_loop import OwnLoopTrials

@@ -26,7 +26,9 @@ def finished(env):
 
 
 def workers():
-    return [each for each in psutil.Process().children() if "serve()" in " ".join(each.cmdline())]
+    # Other tests may have left zombies, whose command line cannot be read.
+    commands = {each: each.as_dict(["cmdline"])["cmdline"] for each in psutil.Process().children()}
+    return [each for each, command in commands.items() if "serve()" in " ".join(command or ())]
 
 
 def test_the_worker_gives_the_same_answer_and_survives_being_killed():

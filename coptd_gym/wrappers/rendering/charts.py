@@ -16,7 +16,7 @@ from coptd_gym.pictures.canvas import Axis, Chart, Line, axis_around
 from coptd_gym.pictures.colours import BEHAVIOR, TARGET, TRUTH, Style, agent_styles
 from coptd_gym.pictures.estimates import ratio_range
 from coptd_gym.reports.estimates import readable
-from coptd_gym.reports.report import Reading, known_readings
+from coptd_gym.reports.readings import Reading, known_readings
 from coptd_gym.wrappers.live import Snapshot
 from coptd_gym.wrappers.rendering.truth import UNKNOWN, Truth, truth_of
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper

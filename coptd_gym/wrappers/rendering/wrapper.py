@@ -11,7 +11,8 @@ from coptd_gym._core.checks import Array
 from coptd_gym.envs.inspection import layers
 from coptd_gym.evaluation.live import is_quick_to_estimate
 from coptd_gym.reports.comparison import Comparison
-from coptd_gym.reports.report import Reading, Report
+from coptd_gym.reports.readings import Reading
+from coptd_gym.reports.report import Report
 from coptd_gym.wrappers.live import Snapshot
 from coptd_gym.wrappers.single import OffPolicyEvaluationWrapper
 

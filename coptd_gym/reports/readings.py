@@ -1,0 +1,54 @@
+"""The little of a report that charts over time need."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from coptd_gym.pictures.estimates import Visits
+from coptd_gym.reports.estimates import Estimate, readable
+from coptd_gym.reports.report import Report
+
+
+class Reading(NamedTuple):
+    """What was known after `step` steps. Only quantities with a finite interval are held."""
+
+    step: int
+    judged_by: str
+    is_better: str
+    has_warnings: bool
+    confidence: str
+    target: dict[str, Estimate]
+    gain: dict[str, Estimate]
+    behavior: dict[str, float]
+    visits: Visits | None
+
+    @classmethod
+    def of(cls, step: int, report: Report) -> "Reading":
+        known = {
+            name: each
+            for name, each in report.estimates.items()
+            if math.isfinite(each.high - each.low)
+        }
+        return cls(
+            step,
+            report.details.judged_by,
+            report.is_better,
+            bool(report.warnings),
+            str(report.details.confidence),
+            known,
+            {name: report.gains[name] for name in known},
+            {name: report.behavior_value(name) for name in known},
+            report.details.visits,
+        )
+
+    def __str__(self) -> str:
+        estimate = self.target.get(self.judged_by, "unknown")
+        warned = ", with a warning" * self.has_warnings
+        verdict = self.is_better.capitalize() + warned
+        return f"The target's {readable(self.judged_by)} is {estimate}. Better? {verdict}."
+
+
+def known_readings(readings: Sequence[Reading]) -> tuple[str, list[Reading]]:
+    """The quantity that the latest reading judges by, and the readings that know it."""
+    quantity = readings[-1].judged_by if readings else ""
+    return quantity, [each for each in readings if quantity in each.target]
