@@ -113,16 +113,16 @@ def finite(options: argparse.Namespace) -> None:
     print("The truth lay below {} intervals, and above {}.".format(*misses))
 
 
-def never_misses(seed: int) -> list[bool]:
-    """Whether all 50 looks of one run cover, with usual intervals and with anytime ones."""
+def never_misses(seed: int, looks: int, keep: int) -> list[bool]:
+    """Whether all looks of one run cover, with usual intervals and with anytime ones."""
     task = finite_tasks.LAKE
     plain = task.make()
     behavior, target = task.policies(plain)
     true, hits = exact.episode_return(plain, target), []
-    env = cg.OffPolicyEvaluationWrapper(plain, behavior, target)
+    env = cg.OffPolicyEvaluationWrapper(plain, behavior, target, keep=keep)
     env.reset(seed=seed)
-    for _ in range(50):
-        for _ in range(600):
+    for _ in range(looks):
+        for _ in range(700):
             if any(env.step()[2:4]):
                 env.reset()
         report = env.estimate(anytime=True)
@@ -132,12 +132,13 @@ def never_misses(seed: int) -> list[bool]:
 
 
 def anytime(options: argparse.Namespace) -> None:
-    runs = list(in_parallel(never_misses, ((seed,) for seed in range(options.seeds or 200))))
-    print(
-        "Runs that never miss: {:.1%} as usual, and {:.1%} with anytime=True.".format(
-            *np.mean(runs, axis=0)
+    for looks, keep in ((50, 200_000), (200, 1000)):
+        jobs = ((seed, looks, keep) for seed in range(options.seeds or 200))
+        usual, wider = np.mean(list(in_parallel(never_misses, jobs)), axis=0)
+        print(
+            f"Of the runs with {looks} looks and keep={keep}, {usual:.1%} never miss as usual, "
+            f"and {wider:.1%} with anytime=True."
         )
-    )
 
 
 def fitted_policy(options: argparse.Namespace) -> None:

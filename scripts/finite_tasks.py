@@ -131,7 +131,7 @@ MORE_PATIENTS = Task(
     episodes=17_000,
     seeds=20,
 )
-SPARSE = [TAXI, *[PATIENTS, MORE_PATIENTS] * bool(importlib.util.find_spec("icu_sepsis"))]
+SPARSE = [TAXI, PATIENTS, MORE_PATIENTS] if importlib.util.find_spec("icu_sepsis") else [TAXI]
 TASKS = [
     Task(
         "Chain",

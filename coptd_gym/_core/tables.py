@@ -39,7 +39,7 @@ class Table(NamedTuple):
         remarks = [
             textwrap.fill(_printable(each), _WIDTH, subsequent_indent="  ") for each in self.remarks
         ]
-        return "\n".join([*lines, *[""] * bool(remarks), *remarks])
+        return "\n".join([*lines, "", *remarks] if remarks else lines)
 
     def html(self) -> str:
         def tagged(tag: str, texts: list[str] | tuple[str, ...]) -> str:

@@ -88,49 +88,34 @@ class TargetAnalysis:
             return 0
         if not spread > 0:
             return math.inf
-        # Trials say nothing of the behavior, and with a control variate nothing of the log's
-        # starts.
-        floor = 0.0 if half_width else self.behavior[quantity].sampling_half_width()
-        floor = min(found.sampling_half_width(), now) if self.has_control else floor
+        # Trials cannot reduce the error of the behavior's return or, with a control variate, that
+        # of the log's starts.
+        if self.has_control:
+            floor = min(found.sampling_half_width(), now)
+        else:
+            floor = 0.0 if half_width else self.behavior[quantity].sampling_half_width()
         counts, had = np.unique(np.geomspace(1, _MOST_TRIALS, 200).round()), len(self.trial_returns)
         total = np.maximum(counts + had, 2)
         error = scipy.special.stdtrit(total - 1, 0.975) * spread / np.sqrt(counts)
-        with np.errstate(divide="ignore"):
-            if self.has_control:
-                widths = np.sqrt(floor**2 + 1 / (1 / np.float64(now**2 - floor**2) + error**-2.0))
-                # On its own, the plain average has no such floor for a return.
-                widths = (
-                    np.minimum(widths, error * self._spread(quantity) / spread)
-                    if half_width
-                    else widths
-                )
-            else:
-                widths = (1 / np.float64(now**2) + 1 / (floor**2 + error**2)) ** -0.5
+        if self.has_control:
+            widths = np.hypot(floor, _pooled(math.sqrt(now**2 - floor**2), error))
+            if half_width:  # On its own, the plain average has no such floor for a return.
+                widths = np.minimum(widths, error * self._spread(quantity) / spread)
+        else:
+            widths = _pooled(now, np.hypot(floor, error))
         enough = counts[(widths < wanted) & (counts + had >= 3)]
         return int(enough[0]) if len(enough) else math.inf
 
     def _spread(self, quantity: str) -> float:
         """The standard deviation of one episode's figure, from the best source there is."""
-        sources = [
-            self.trial_returns if len(self.trial_returns) > 2 else None,
-            self.returns(),
-            self.logged_returns,
-        ]
-        spread = next(
-            (
-                s
-                for each in sources
-                if each is not None and len(each) > 1 and (s := np.nan_to_num(each).std()) > 0
-            ),
-            0.0,
-        )
-        episode = self.quantities.get("episode_return")
-        scale = (
-            abs(self.quantities[quantity].value / episode.value)
-            if episode and episode.value
-            else 1.0
-        )
-        return float(spread * min(scale, 1.0))
+        episode, scale = self.quantities.get("episode_return"), 1.0
+        if episode and episode.value:
+            scale = min(abs(self.quantities[quantity].value / episode.value), 1.0)
+        tried = self.trial_returns if len(self.trial_returns) > 2 else None
+        for returns in (tried, self.returns(), self.logged_returns):
+            if returns is not None and len(returns) > 1 and (std := np.nan_to_num(returns).std()):
+                return float(std * scale)
+        return 0.0
 
     def _trial_spread(self, quantity: str) -> float:
         """The same, once a control variate has been taken off."""
@@ -142,9 +127,8 @@ class TargetAnalysis:
             return self._spread(quantity)
         # What both policies meet alike cancels in the gain, much as the control variate cancels it.
         paired = own.minus(self.behavior[quantity]).influence
-        return min(
-            self._spread(quantity), float(np.linalg.norm(paired)) * self.distribution.episodes**0.5
-        ) or self._spread(quantity)
+        left = float(np.linalg.norm(paired)) * self.distribution.episodes**0.5
+        return min(self._spread(quantity), left) if left else self._spread(quantity)
 
     def standing(self, rivals: Sequence[Any], quantity: str) -> tuple[Array, Array]:
         """For each of `rivals`: its chance of being best, and how much its next trial would tell.
@@ -188,3 +172,9 @@ class TargetAnalysis:
         had = np.array([len(each.trial_returns) for each in rivals])
         worth = np.sqrt(np.minimum(chances, 1 - chances) + 0.01) * reducible / np.sqrt(1 + had)
         return chances, np.where(is_known, worth, (worth.max() + 1) * (1 + 1 / (1 + had)))
+
+
+@np.errstate(divide="ignore")
+def _pooled(half_width: float, others: Array) -> Array:
+    """The half-widths that two independent answers have together."""
+    return np.asarray((1 / np.float64(half_width) ** 2 + 1 / others**2) ** -0.5)

@@ -123,7 +123,8 @@ def _merged(terms: list[tuple[float, TrialMean]]) -> tuple[float, list[tuple[flo
     rare = [(0, weight * gap) for weight, each in terms for seen, gap in each.rare if not seen]
     # Equal results on a few seeds do not show that the two never differ.
     reach = max(abs(weight) * np.ptp(each.residuals) for weight, each in terms)
-    rare += [(0, -reach), (0, reach)] * bool(np.ptp(sums) <= ROUNDING * reach)
+    if np.ptp(sums) <= ROUNDING * reach:
+        rare += [(0, -reach), (0, reach)]
     merged = TrialMean(sums - sums.mean(), max(each.inflation for _, each in terms), tuple(rare))
     return float(sums.mean()), [(1.0, merged)]
 

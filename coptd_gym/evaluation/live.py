@@ -275,7 +275,7 @@ def fingerprint(policy: Any, steps: Transitions) -> Array:
 
 def _fingerprints(data: PreparedLog, request: Request) -> list[Array]:
     """What each policy does in every state, or else on some of the steps."""
-    policies = [*request.targets.values(), *[request.behavior] * (request.behavior is not None)]
+    policies = [each for each in (*request.targets.values(), request.behavior) if each is not None]
     rows: Any = slice(_PROBED) if data.replayed else slice(None, None, 1 + data.steps // _PROBED)
     if data.states is not None and len(data.state_examples) <= _MOST_STATES and not data.replayed:
         rows = data.state_examples[data.state_examples < data.steps]

@@ -145,7 +145,8 @@ def whole_episodes(
     running: list[list[AnyRow]] = [[] for _ in left]
     for row in itertools.starmap(Row, _rows(env, pair, seed, pair.info_keys, reader)[0]):
         own = running[row.stream]
-        own += [row] * bool(left[row.stream])
+        if left[row.stream]:
+            own.append(row)
         if len(own) > _LONGEST_EPISODE:
             raise ValueError(
                 f"An episode has not ended after {_LONGEST_EPISODE:,} steps. Give the environment "

@@ -80,7 +80,8 @@ def returns_figure(targets: dict[str, Array], behavior: Array) -> "Figure":
     curves = [
         (name, each, colour) for (name, each), colour in zip(targets.items(), colours, strict=False)
     ]
-    curves += [("behavior (logged)", behavior, BEHAVIOR)] * bool(len(behavior))
+    if len(behavior):
+        curves.append(("behavior (logged)", behavior, BEHAVIOR))
     low = min(np.quantile(each, 0.002) for _, each, _ in curves)
     high = max(np.quantile(each, 0.998) for _, each, _ in curves)
     margin = 0.04 * (high - low) or 1.0

@@ -264,10 +264,9 @@ class Comparison(Shown, Mapping[str, Report]):
             [str(name), *(str(own[label][0]) if label in own else "unknown" for label in labels)]
             for name, own in figures.items()
         ]
-        tables = [
-            self.as_table(),
-            *[Table("Outcomes and risk", ["target", *labels], rows)] * bool(labels),
-        ]
+        tables = [self.as_table()]
+        if labels:
+            tables.append(Table("Outcomes and risk", ["target", *labels], rows))
         warnings = [f"{name}: {each}" for name, report in self.items() for each in report.warnings]
         sections = [
             Section(

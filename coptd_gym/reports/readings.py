@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 
     def __str__(self) -> str:
         estimate = self.target.get(self.judged_by, "unknown")
-        warned = ", with a warning" * self.has_warnings
+        warned = ", with a warning" if self.has_warnings else ""
         verdict = self.is_better.capitalize() + warned
         return f"The target's {readable(self.judged_by)} is {estimate}. Better? {verdict}."
 

@@ -373,7 +373,7 @@ class Report(Shown):
             return ""
         if math.isinf(needed := self.trials_needed()):
             return "Trials alone would not settle it, since the gain is within the log's own noise."
-        more = " more" * bool(self.trials)
+        more = " more" if self.trials else ""
         return (
             f"About {needed:,}{more} real {'episode' if needed == 1 else 'episodes'} of the "
             "target would settle it."

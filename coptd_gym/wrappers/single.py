@@ -235,7 +235,7 @@ class OffPolicyEvaluationWrapper(
             outcomes,
         )
         if trial:
-            trial.add([row] * is_sound)
+            trial.add([row] if is_sound else [])
             self._first = not is_sound
         elif is_sound:  # Otherwise the last step was broken off, and `obs` may be out of date.
             is_open = lane is not None and self._in_lane == self.estimators

@@ -99,7 +99,8 @@ def rare_kinds(
         return tuple((0, float(each - figures.mean())) for each in (known.min(), known.max()))
     usual, split = values[0][values[1].argmax()], _split(known)
     kinds = [(ends, logged_ends), (figures > split, logged > split)]
-    kinds += [(figures != usual, logged[:0] > 0)] * bool(2 * values[1].max() > len(figures))
+    if 2 * values[1].max() > len(figures):  # Most trials return the same, and the rest are rare.
+        kinds.append((figures != usual, np.zeros(0, bool)))
     found = []
     for own, others in kinds:
         is_rare = own == (rarer := bool(own.mean() <= 0.5))
@@ -127,12 +128,10 @@ def trial_quantities(
     ends, logged_ends = (each.log.terminated[each.last_steps] for each in (trials, data))
 
     def mean(figures: Array, others: Array, control: Any, is_share: bool = False) -> Measurement:
-        rare = rare_kinds(
-            figures,
-            ends,
-            np.append(others[whole], [0, 1][: 2 * is_share]),
-            np.append(logged_ends[whole], [ends[0]] * 2 * is_share).astype(bool),
-        )
+        others, other_ends = others[whole], logged_ends[whole]
+        if is_share:  # A success and a failure are both possible, whatever the log shows.
+            others, other_ends = np.append(others, [0, 1]), np.append(other_ends, [ends[0]] * 2)
+        rare = rare_kinds(figures, ends, others, other_ends)
         found = trial_mean(figures, blank, control, rare or (), is_paired)
         return found._replace(bias=math.inf) if rare is None else found
 

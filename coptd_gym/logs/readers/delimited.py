@@ -79,7 +79,8 @@ def _sheet_in(path: Path, source: BinaryIO) -> Sheet:
         > max(10, len(below) / 2)
     }
     frame = None
-    for schema in [] if separator == " " else [as_text | measured] + [as_text] * bool(measured):
+    schemas = [as_text | measured, as_text] if measured else [as_text]
+    for schema in [] if separator == " " else schemas:
         with contextlib.suppress(pl.exceptions.PolarsError):
             frame = pl.read_csv(
                 _from(source, 0),

@@ -140,7 +140,8 @@ def unbatched(sheet: Sheet, given: Mapping[str, Any]) -> Sheet:
                 columns["episode"] = pl.int_range(frame.height, eager=True)
         elif extra is None or (extra == 0).all():
             columns[column.name] = column
-            lists += [column.name] * (extra is not None)
+            if extra is not None:
+                lists.append(column.name)
         elif role_of(column.name):
             row = (extra != 0).fill_null(True).arg_max()
             raise sheet.fault(column.name, row, f"its list is not as long as that of {name!r}.")

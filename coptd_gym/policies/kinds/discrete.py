@@ -222,7 +222,7 @@ class _WithMask(Probabilities):
     def __init__(self, inner: Probabilities, masks: StateFunction | None) -> None:
         super().__init__(inner.source, inner.first_state)
         self._inner, self._masks = inner, masks
-        self.info_keys = (*inner.info_keys, *[MASK] * (masks is None))
+        self.info_keys = (*inner.info_keys, MASK) if masks is None else inner.info_keys
         self.has_memory = inner.has_memory
         self.is_table = inner.is_table and masks is not None and masks.is_table
 

@@ -35,7 +35,8 @@ def load_model(path: Path) -> Any:
     except (zipfile.BadZipFile, KeyError, ValueError) as error:
         raise ValueError(f"{path} is not a model that Stable-Baselines3 saved.") from error
     module = str(fields.get("policy_class", {}).get("__module__"))
-    module += "recurrent" * ("_last_lstm_states" in fields)
+    if "_last_lstm_states" in fields:
+        module += "recurrent"
     kinds = [
         ("", "sb3_contrib", name)
         for key, name in (

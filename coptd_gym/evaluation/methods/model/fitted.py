@@ -221,11 +221,8 @@ class FittedModel:
         total = self.simulated(played, lambda rollout: totals.of(rollout, name)[0])
         total = total._replace(influence=total.influence * self._reuse(totals.kinds[name]))
         (sums, tail), gap = totals.of(played.main, name), self.gap(name)
-        believed = (
-            max(0.0, 1 - (gap.sampling_half_width() / (gap.value or 1e-300)) ** 2)
-            if gap.value
-            else 0.0
-        )
+        noise = gap.sampling_half_width()
+        believed = 1 - (noise / gap.value) ** 2 if abs(gap.value) > noise else 0.0
         if played is self.behavior:
             # The log is the behavior's own sample, so a stand-in's gap is removed altogether.
             share = 1.0 if self.is_cloned else believed

@@ -12,9 +12,7 @@ from coptd_gym.evaluation.methods.model.replay import Rollout
 from coptd_gym.logs.prepared import PreparedLog
 
 _HORIZONS = (1000, 5000)  # Episodes are simulated for the first, or as long as logged ones last.
-_FADED = (
-    0.02  # A discounted sum is simulated until this share is left, and extrapolated from there.
-)
+_FADED = 0.02  # A discounted sum is simulated until this share is left, and then extrapolated.
 _TAIL_DOUBT = 0.25  # An extrapolated tail may be off by this share, since its rates still drift.
 
 
