@@ -86,9 +86,8 @@ def _measured(family: int, seed: int) -> Iterator[tuple[Any, ...]]:
                     added = with_allowance(total._replace(bias=0.0), method, total.features).bias
                     bare = total._replace(bias=max(total.bias - added, 0.0))
                     bare = bare.minus(result.behavior[quantity]) if is_gain else bare
-                    found[method] = bare._replace(
-                        deviations={}, features={**total.features, **bare.spreads()}
-                    )
+                    features = {**total.features, "refits": bare.refit_spread()}
+                    found[method] = bare._replace(refits=0.0, features=features)
             yield (
                 FAMILIES[family].__name__,
                 seed,

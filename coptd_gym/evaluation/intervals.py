@@ -139,8 +139,8 @@ class Measurement(NamedTuple):
         bias: An allowance for bias on both sides.
         offsets: How far the value moves under each assumption that the log cannot rule out. They
             keep their names and signs, so that what two values share cancels in their difference.
-        deviations: How far it moves under each of several versions of a model, by their kind. They
-            cancel in the same way, and their calibrated size is allowed for as bias.
+        refits: How far it moves under each refit of a model. These cancel in the same way, and a
+            calibrated multiple of their size is allowed for as bias.
         trials: The means over real episodes that it holds, each with its weight.
         features: The calibration features from which part of `bias` was computed.
     """
@@ -150,7 +150,7 @@ class Measurement(NamedTuple):
     extra_variance: float = 0.0
     bias: float = 0.0
     offsets: Mapping[str, float] = {}
-    deviations: Mapping[str, Array] = {}
+    refits: Array | float = 0.0
     trials: Mapping[Any, tuple[float, TrialMean]] = {}
     features: Mapping[str, float] = {}
 
@@ -191,13 +191,10 @@ class Measurement(NamedTuple):
 
     def allowance(self) -> float:
         """All the bias that is allowed for on both sides."""
-        weights = calibration()["weights"]["model"]
-        return self.bias + sum(
-            weights.get(name, 0.0) * size for name, size in self.spreads().items()
-        )
+        return self.bias + float(calibration()["weights"]["model"]["refits"]) * self.refit_spread()
 
-    def spreads(self) -> dict[str, float]:
-        return {name: float(np.sqrt(np.mean(each**2))) for name, each in self.deviations.items()}
+    def refit_spread(self) -> float:
+        return float(np.linalg.norm(self.refits)) / math.sqrt(np.size(self.refits))
 
     def estimate(self, confidence: Confidence = USUAL) -> Estimate:
         """The shortest interval that reaches its level under the worst bias allowed."""
@@ -248,10 +245,7 @@ def weighted_sum(parts: list[Measurement], weights: list[float] | Array) -> Meas
         sum(weight**2 * part.extra_variance for weight, part in pairs),
         sum(abs(weight) * part.bias for weight, part in pairs),
         {name: sum(w * part.offsets.get(name, 0.0) for w, part in pairs) for name in names},
-        {
-            name: np.asarray(sum(w * part.deviations.get(name, 0.0) for w, part in pairs))
-            for name in dict.fromkeys(name for _, part in pairs for name in part.deviations)
-        },
+        sum(weight * part.refits for weight, part in pairs),
         {
             key: (sum(w * part.trials[key][0] for w, part in pairs if key in part.trials), mean)
             for _, each in pairs

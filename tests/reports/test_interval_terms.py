@@ -23,8 +23,8 @@ def measured(value, noise=0.0, **more):
     return Measurement(value, noise * TERMS, **more)
 
 
-def simulated(value=100.0, deviations=(), **features):
-    total = measured(value, deviations={name: np.array(each) for name, each in deviations})
+def simulated(value=100.0, refits=0.0, **features):
+    total = measured(value, refits=np.array(refits))
     return with_allowance(total, "model", features)
 
 
@@ -36,8 +36,7 @@ def simulated(value=100.0, deviations=(), **features):
         ({"diverged": 5.0}, 105),
         ({"unfamiliar_ends": 5.0}, 93),
         ({"missed_ends": 5.0}, 105),
-        ({"deviations": [("refits", [-2.0, 2.0])]}, 104),
-        ({"deviations": [("noise_levels", [-4.0, 4.0])]}, 102),
+        ({"refits": [-2.0, 2.0]}, 104),
     ],
     ids=str,
 )
@@ -47,7 +46,7 @@ def test_each_sign_of_a_wrong_model_reaches_the_truth(evidence, truth):
 
 
 def test_what_refits_share_cancels_in_a_gain():
-    target, behavior = (simulated(each, [("refits", [-2.0, 2.0])]) for each in (100.0, 60.0))
+    target, behavior = (simulated(each, [-2.0, 2.0]) for each in (100.0, 60.0))
     assert covers(target.minus(behavior).estimate(), 40, 1e-6)
 
 

@@ -13,8 +13,8 @@ class ReplayedReturns:
     """It holds only numbers, so that a report needs no model.
 
     Args:
-        returns: Those of the main variant.
-        variants: Those of the other variants by their kind, which played the first episodes.
+        returns: Those under the whole ensemble.
+        members: Those under each member alone, which played the first episodes.
         starts: Each episode's start.
         blocks: The block of the log in which that lies.
         total: The mean return, with its error.
@@ -24,13 +24,13 @@ class ReplayedReturns:
     def __init__(
         self,
         returns: Array,
-        variants: dict[str, list[Array]],
+        members: list[Array],
         starts: Array,
         blocks: Array,
         total: Measurement,
         spread: float,
     ) -> None:
-        self._raw, self._variants, self._spread = returns, variants, spread
+        self._raw, self._members, self._spread = returns, members, spread
         _, first, self._start = np.unique(starts, return_index=True, return_inverse=True)
         self._blocks, self.episodes, self._total = blocks[first], len(first), total
         self._mean = float(np.nan_to_num(returns).mean())
@@ -46,20 +46,12 @@ class ReplayedReturns:
             "the mean is higher": self.returns + total.bias,
             "the spread needs no correction": self._adjusted(self._raw, 1.0),
         }
-        deviations = {
-            name: mean_deviations(
-                [
-                    function(self._adjusted(each, self._spread)) - figures[: len(each)]
-                    for each in own
-                ]
-            )
-            for name, own in self._variants.items()
-        }
+        by_member = [function(self._adjusted(each, self._spread)) for each in self._members]
         return Measurement(
             mean,
             np.bincount(self._blocks, centred, len(total.influence)),
             offsets={name: float(np.mean(function(each))) - mean for name, each in moved.items()},
-            deviations=deviations,
+            refits=mean_deviations(by_member, figures),
         )
 
     def _adjusted(self, returns: Array, spread: float) -> Array:
@@ -81,8 +73,9 @@ def spread_ratio(logged: Array, simulated: Array) -> float:
     return math.exp(log_ratio * max(0.0, 1 - noise / (log_ratio**2 + 1e-300)))
 
 
-def mean_deviations(differences: list[Array]) -> Array:
-    """Each variant's mean difference, shrunk by the share that the simulation's noise explains."""
+def mean_deviations(by_member: list[Array], figures: Array) -> Array:
+    """How far each member moves the mean, less the share that the simulation's noise explains."""
+    differences = [each - figures[: len(each)] for each in by_member]
     means = np.array([each.mean() for each in differences])
     noise = np.mean([each.var() / len(each) for each in differences])
     return np.asarray(means * np.sqrt(max(0.0, 1 - noise / (np.mean(means**2) + 1e-300))))

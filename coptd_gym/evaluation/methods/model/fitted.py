@@ -27,19 +27,18 @@ from coptd_gym.logs.prepared import PreparedLog
 from coptd_gym.policies.actors import Actor
 from coptd_gym.policies.contexts import Contexts
 
-_NEGLIGIBLE = 0.002  # A residual below this share of a step's change is not worth varying.
-_BUDGET = 300_000  # The main variant takes about this many steps for a policy, on 100,000 logged.
+_NEGLIGIBLE = 0.002  # A model whose error is below this share of a step's change is all but exact.
+_BUDGET = 300_000  # The ensemble takes about this many steps for a policy, on 100,000 logged.
 _CONTROL_BUDGET = 15_000  # Each member takes about this many steps to predict trials, or the log.
 _REPEATS = 12  # A start is played at most this often, after which its own noise dominates.
-_SIDE_SHARE = 0.4  # The other variants play this share of the episodes, since they only check it.
+_SIDE_SHARE = 0.4  # Each member alone plays this share of the episodes, since it only checks.
 
 
 class Played(NamedTuple):
-    """A policy's episodes under the main variant, under each member, and at other noise levels."""
+    """A policy's episodes under the whole ensemble, and under each member alone."""
 
     main: Rollout
     members: list[Rollout]
-    noise_levels: list[Rollout]
 
 
 class FittedModel:
@@ -56,7 +55,7 @@ class FittedModel:
         self.totals = Totals(data, options.gamma)
         self._budget = _BUDGET * options.effort * min(1.0, data.steps / 100_000) ** 0.5
         errors = np.abs(self.script.errors[:, :-1]).mean(axis=0) * (1 - self.script.noise_share)
-        self.one_step_error = float(errors.mean()) if len(errors) else 0.0
+        self._is_exact = not len(errors) or errors.mean() <= _NEGLIGIBLE
 
     @functools.cached_property
     def support(self) -> Support:
@@ -77,10 +76,8 @@ class FittedModel:
             count = max(len(starts), count - count % len(starts))
         share = 1.0 if count <= len(starts) < 150 else _SIDE_SHARE
         variants = [Variant(), *(Variant(k, share=share) for k in range(FOLDS))]
-        if self.one_step_error > _NEGLIGIBLE:
-            variants += [Variant(noise=each, share=share) for each in (0.0, 1.0)]
         with progress("simulating"):
-            main, *others = script.play(
+            main, *members = script.play(
                 act,
                 bool(actor and actor.has_memory),
                 np.resize(starts, count),
@@ -89,7 +86,7 @@ class FittedModel:
                 1.5 * self._budget,
                 (self._seed, 4),
             )
-        return Played(main, others[:FOLDS], others[FOLDS:])
+        return Played(main, members)
 
     def controls(self, actor: Actor) -> Callable[[PreparedLog], Controls]:
         """The model's expected sums for a policy, given an episode's start and exogenous entries.
@@ -154,10 +151,9 @@ class FittedModel:
             )
 
         logged = data.episode_sums(data.log.reward)[data.is_whole]
-        variants = {"refits": played.members, "noise_levels": played.noise_levels}
         return ReplayedReturns(
             returns(played.main),
-            {name: list(map(returns, each)) for name, each in variants.items() if each},
+            list(map(returns, played.members)),
             played.main.starts,
             data.block[played.main.starts],
             total,
@@ -196,17 +192,10 @@ class FittedModel:
         return not np.array_equal(first, second)
 
     def simulated(self, played: Played, of: Callable[[Rollout], Array]) -> Measurement:
-        """The mean of a figure that `of` gives for each episode, with how the variants move it."""
+        """The mean of a figure that `of` gives for each episode, with how the members move it."""
         main = of(played.main)
-        deviations = {
-            name: mean_deviations([of(each) - main[: len(each.starts)] for each in rollouts])
-            for name, rollouts in (
-                ("refits", played.members),
-                ("noise_levels", played.noise_levels),
-            )
-            if rollouts
-        }
-        return self.totals.mean(played.main, main)._replace(deviations=deviations)
+        refits = mean_deviations(list(map(of, played.members)), main)
+        return self.totals.mean(played.main, main)._replace(refits=refits)
 
     def gap(self, name: str) -> Measurement:
         """The behavior's logged total less its simulated one."""
@@ -226,10 +215,10 @@ class FittedModel:
         if played is self.behavior:
             # The log is the behavior's own sample, so a stand-in's gap is removed altogether.
             share = 1.0 if self.is_cloned else believed
-            deviations = {key: (1 - share) * each for key, each in total.deviations.items()}
-            return weighted_sum([total, gap], [1, share])._replace(bias=tail, deviations=deviations)
+            corrected = weighted_sum([total, gap], [1, share])
+            return corrected._replace(bias=tail, refits=(1 - share) * total.refits)
         # Where single steps are predicted all but exactly, a gap is the stand-in's fault.
-        believed *= not (self.is_cloned and self.one_step_error <= _NEGLIGIBLE)
+        believed *= not (self.is_cloned and self._is_exact)
         scale, kind = self._error_scale(played.main, sums, name), totals.kinds[name]
         features = {
             "size": abs(total.value),

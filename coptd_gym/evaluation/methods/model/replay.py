@@ -27,6 +27,8 @@ _POOLED_ROWS = 50_000
 _ALIKE = math.log(2)
 _DONORS = 20_000  # A replay that outlasts its episode goes on from the likest of this many steps.
 _LEAST_EPISODES = 48  # However long episodes are, a mean of fewer would be too noisy.
+# Part of a residual may be the model's own error or real noise, so it is replayed at half its size.
+_DOUBTFUL_SHARE = 0.5
 
 # From observations, their states, their contexts, a generator and groups that share its numbers.
 Act = Callable[[Array, Array, Contexts, np.random.Generator, Array], Array]
@@ -37,12 +39,10 @@ class Variant(NamedTuple):
 
     Attributes:
         member: The member of the ensemble that is asked, or −1 for the mean of all.
-        noise: The share that is replayed of the residuals which may be the model's own error.
         share: The share of the episodes that this version plays.
     """
 
     member: int = -1
-    noise: float = 0.5
     share: float = 1.0
 
 
@@ -151,8 +151,8 @@ class Script:
         sizes = [_played_by(each, count) for each in variants]
         which = np.repeat(np.arange(len(variants)), sizes)
         rank = np.concatenate([np.arange(each) for each in sizes])
-        member, noise, _ = np.array(variants)[which].T
-        member, alive, rows, spent = member.astype(int), np.arange(len(rank)), [], 0
+        member = np.array([each.member for each in variants])[which]
+        alive, rows, spent = np.arange(len(rank)), [], 0
         obs = self.steps.obs[starts][rank]
         states = self.steps.states[starts][rank]
         source = starts[rank]
@@ -167,9 +167,7 @@ class Script:
             actions = act(obs, states, contexts, np.random.default_rng((*seed, t, 1)), groups)
             pairs, after = encoder.paired(states, actions), inputs.driven(obs, source)
             own = np.where(is_own, source, -1)
-            step = pooled.step(
-                obs, after, pairs, member[alive], noise[alive], own, rng, groups, len(starts)
-            )
+            step = pooled.step(obs, after, pairs, member[alive], own, rng, groups, len(starts))
             after, has_diverged, ends, signals, end_noise = step
             diverged_at[alive[has_diverged]] = np.minimum(diverged_at[alive[has_diverged]], t)
             is_first = which[alive] == 0
@@ -220,7 +218,6 @@ class Script:
         after: Array,
         pairs: Array,
         member: Array,
-        noise: Array,
         own: Array,
         rng: np.random.Generator,
         groups: Array,
@@ -235,7 +232,7 @@ class Script:
 
         if dynamics := simulator.parts.get("dynamics"):
             mean, std, logits = dynamics.predict(encoder.dynamics_inputs(pairs, obs, after), member)
-            share = self.noise_share + noise[:, None] * (1 - self.noise_share)
+            share = self.noise_share + _DOUBTFUL_SHARE * (1 - self.noise_share)
             numbers = (
                 obs[:, encoder.numbers]
                 + mean
