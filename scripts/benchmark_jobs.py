@@ -194,25 +194,41 @@ def outcomes() -> Iterator[Row]:
     )
 
 
-def learning_time(wait: bool | None) -> float:
-    """Of 10⁵ steps of PPO on CartPole. None stands for no callback."""
+def learning_time(callback: Any = None) -> float:
+    """Of 10⁵ steps of PPO on CartPole."""
     import torch
     from stable_baselines3 import PPO
 
-    from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
-
     torch.set_num_threads(1)
     model = PPO("MlpPolicy", "CartPole-v1", seed=0)
-    callback = None if wait is None else OffPolicyEvaluationCallback(wait=wait)
     return timed(lambda: model.learn(10**5, callback=callback))
 
 
+def with_estimates(wait: bool) -> float:
+    from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
+
+    return learning_time(OffPolicyEvaluationCallback(wait=wait))
+
+
+def with_episodes() -> tuple[float, int]:
+    """The time with ten real episodes in place of each estimate, and the steps that they take."""
+    from stable_baselines3.common.callbacks import EvalCallback
+    from stable_baselines3.common.monitor import Monitor
+
+    env: Any = Monitor(gym.make("CartPole-v1"))
+    env.reset(seed=1)
+    return learning_time(EvalCallback(env, n_eval_episodes=10, verbose=0)), env.get_total_steps()
+
+
 def training() -> Iterator[Row]:
-    plain = in_new_process(learning_time, None)
+    plain, (by_episodes, steps) = in_new_process(learning_time), in_new_process(with_episodes)
     for wait, target in ((False, 1.15), (True, 1.5)):
-        ours = in_new_process(learning_time, wait)
+        ours = in_new_process(with_estimates, wait)
         what = f"10⁵ steps of PPO on CartPole with the callback and `wait={wait}` / without it"
         yield Row(what, seconds(ours, plain), ours / plain, target)
+    what = "the cost of a step above which `wait=True` is cheaper than ten episodes, in ms"
+    detail = f"{seconds(ours, by_episodes)} with {steps:,} more steps"
+    yield Row(what, detail, 1000 * (ours - by_episodes) / steps, 10)
 
 
 def one_evaluation(steps: int, targets: int) -> tuple[float, float]:
