@@ -196,4 +196,6 @@ def test_a_reward_that_is_constant_but_for_the_last_step():
     log = cg.collect(env, cg.Uniform(), 3000, 0)
     log = dataclasses.replace(log, reward=log.reward * ~log.terminated)
     report = cg.evaluate(log, [0.5, 0.5], method="model")
-    assert is_near(report.episode_return, log.reward.sum() / log.terminated.sum(), 0.4)
+    played = cg.collect(env, cg.Uniform(), 200_000, 1)
+    true = -0.1 * (len(played) / played.terminated.sum() - 1)
+    assert is_near(report.episode_return, true, 0.2)

@@ -147,7 +147,7 @@ class Simulator:
         if "signals" in self.parts:
             return self.parts["signals"].predict(inputs, member)
         shape = len(inputs), self.training.signals.shape[1]
-        return Prediction(np.broadcast_to(self._usual_signals, shape), np.full(shape, 1e-300), [])
+        return Prediction(np.broadcast_to(self._usual_signals, shape), np.full(shape, 1e-12), [])
 
     def ends(
         self, inputs: Array, next_obs: Array, member: Array | int
