@@ -38,7 +38,9 @@ def test_one_step_passes_through_few_files():
 
 def test_a_finite_look_passes_through_few_files():
     lake, files = gym.make("FrozenLake-v1"), set()
-    env = run(cg.OffPolicyEvaluationWrapper(lake, cg.Uniform(), [0.1, 0.4, 0.4, 0.1]), 3000)
+    env = run(cg.OffPolicyEvaluationWrapper(lake, cg.Uniform(), [0.1, 0.4, 0.4, 0.1]), 5000)
+    env.estimate()
+    run(env, 1000, seed=1)
     sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
     try:
         assert env.estimate().method == "tabular"

@@ -134,7 +134,7 @@ class _Looks:
             warnings.warn(f"There is no live estimate. {error}", stacklevel=1)
             self.report = None
         else:
-            self.readings.append(Reading.of(done, self.report))
+            self.readings.append(self.report.reading(done))
             self._announce(self.readings[-1])
 
 

@@ -341,10 +341,8 @@ def _joined(parts: list[ColumnDict]) -> ColumnDict:
     """Only the columns that all parts have are kept."""
     if len(parts) == 1:
         return parts[0]
-    outcomes = joined_outcomes(
-        [by_name(each["outcomes"]) if "outcomes" in each else {} for each in parts],
-        list(map(_count, parts)),
-    )
+    named = [by_name(each["outcomes"]) if "outcomes" in each else {} for each in parts]
+    outcomes = joined_outcomes(named, list(map(_count, parts))) if any(named) else {}
     shared = [
         name for name in parts[0] if name != "outcomes" and all(name in each for each in parts)
     ]

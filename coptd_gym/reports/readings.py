@@ -1,12 +1,10 @@
 """The little of a report that charts over time need."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from coptd_gym.pictures.estimates import Visits
 from coptd_gym.reports.estimates import Estimate, readable
-from coptd_gym.reports.report import Report
 
 
 class Reading(NamedTuple):
@@ -21,25 +19,6 @@ class Reading(NamedTuple):
     gain: dict[str, Estimate]
     behavior: dict[str, float]
     visits: Visits | None
-
-    @classmethod
-    def of(cls, step: int, report: Report) -> "Reading":
-        known = {
-            name: each
-            for name, each in report.estimates.items()
-            if math.isfinite(each.high - each.low)
-        }
-        return cls(
-            step,
-            report.details.judged_by,
-            report.is_better,
-            bool(report.warnings),
-            str(report.details.confidence),
-            known,
-            {name: report.gains[name] for name in known},
-            {name: report.behavior_value(name) for name in known},
-            report.details.visits,
-        )
 
     def __str__(self) -> str:
         estimate = self.target.get(self.judged_by, "unknown")

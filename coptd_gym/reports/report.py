@@ -27,6 +27,7 @@ from coptd_gym.reports.estimates import (
     readable,
     written,
 )
+from coptd_gym.reports.readings import Reading
 from coptd_gym.reports.shown import Shown
 
 if TYPE_CHECKING:
@@ -431,6 +432,25 @@ class Report(Shown):
     def behavior_value(self, quantity: str) -> float:
         """Internal. The behavior's figure, as the gain counts it."""
         return self.details.errors[quantity].value - self.gains[quantity].value
+
+    def reading(self, step: int) -> Reading:
+        """Internal. What a chart over time keeps of this report."""
+        known = {
+            name: each
+            for name, each in self.estimates.items()
+            if math.isfinite(each.high - each.low)
+        }
+        return Reading(
+            step,
+            self.details.judged_by,
+            self.is_better,
+            bool(self.warnings),
+            str(self.details.confidence),
+            known,
+            {name: self.gains[name] for name in known},
+            {name: self.behavior_value(name) for name in known},
+            self.details.visits,
+        )
 
     def draw(self) -> "Figure":
         """Internal. The figure that `plot` saves."""

@@ -392,7 +392,7 @@ class LiveReports:
         if asked != self._readings_for:
             self._readings.clear()
         self._readings_for = asked
-        self._readings.append(Reading.of(step, report))
+        self._readings.append(report.reading(step))
 
     def request(
         self,

@@ -169,4 +169,4 @@ class _Drawing:
             request = self._run.request(**now.asked)
             options = request.options._replace(method="tabular", encoder=None)
             found = self._run.live_run.twin().reports(request._replace(options=options))
-            self._readings.append(Reading.of(now.steps, found["target"]))
+            self._readings.append(found["target"].reading(now.steps))
