@@ -78,14 +78,17 @@ def with_trials(
             trials={key: (1.0, mean._replace(prior=spread))}
         )
         trials = trials | {"episode_return": borrowed}
-    conflicts = [
-        name
-        for name, each in result.quantities.items()
+    # A model that has learned from the trials can agree with them though the log does not.
+    answers = result.quantities, result.without_trials() if result.without_trials else {}
+    conflicts = {
+        name: each
+        for answer in answers
+        for name, each in answer.items()
         if (name == main or name not in QUANTITIES)
         and _differ(
             each, trials[name], confidence._replace(level=_SURE if name == main else _SURER)
         )
-    ]
+    }
     quantities, baseline, shares = {}, {}, {}
     for name, own in result.quantities.items():
         pairs = [own, trials[name]], [result.behavior[name], behavior[name]]
@@ -99,11 +102,11 @@ def with_trials(
     pooled = result.changed(
         quantities=quantities, behavior=baseline, method=method, parts=own_parts
     )
-    for name in conflicts[:1]:
+    for name in [main] if main in conflicts else list(conflicts)[:1]:
         message = (
             "The trials contradict the log: they put the "
             f"{readable(name) if name == main else name} at {trials[name].estimate()}, and the log "
-            f"at {result.quantities[name].estimate()}. So the trials decide. Either the model is "
+            f"at {conflicts[name].estimate()}. So the trials decide. Either the model is "
             "wrong, or the environment has changed since the log was made. If it has, the gain is "
             "over the behavior as it did then, so log it afresh."
         )

@@ -129,8 +129,6 @@ class Results(NamedTuple):
         self, result: Result, trials: PreparedLog, confidence: Confidence, is_paired: bool
     ) -> Result:
         data, gamma = self.data, self.options.gamma
-        with _isolated():
-            controls = result.control(trials) if result.control else {}
         behavior = result.behavior
         if self.is_over_the_log and data.is_episodic:
             # The log is the behavior's own trials, except past the time limit.
@@ -138,13 +136,10 @@ class Results(NamedTuple):
             if data.horizon is None and data.log.truncated.any():
                 del logged["discounted_return"]
             behavior = behavior | logged
-        return with_trials(
-            result,
-            trial_quantities(trials, data, controls, gamma, is_paired),
-            behavior,
-            confidence,
-            self._spread(result),
-        )
+        with _isolated():
+            controls = result.control(trials) if result.control else {}
+            own = trial_quantities(trials, data, controls, gamma, is_paired)
+            return with_trials(result, own, behavior, confidence, self._spread(result))
 
     def _spread(self, result: Result) -> float:
         """A model may miss what goes wrong, so some of the logged returns' spread always counts."""

@@ -90,7 +90,8 @@ def test_linear_fits_on_cartpole_against_monte_carlo_with_and_without_probabilit
             returns(on_policy, 0.99).mean(), rel=0.05
         )
         assert report.episode_return.value == pytest.approx(returns(on_policy, 1).mean(), rel=0.08)
-        assert not report.warnings and ("estimated" in report.notes[0]) == (each is not log)
+        assert [warning.kind for warning in report.warnings] == ["linear_only"]
+        assert ("estimated" in report.notes[0]) == (each is not log)
     coarse = cg.evaluate(log, leaning(0.7), features=cg.Constant(), method="fast")
     assert covers(coarse.discounted_return, returns(on_policy, 0.99).mean())
     assert "too coarse" in " ".join(coarse.warnings)

@@ -118,6 +118,7 @@ class Result:
         predicted_behavior: The behavior's return as predicted, before any shift to fit the log.
         distribution: That of a single episode's return, if the method simulates episodes.
         control: Gives control variates for trials, if the method has any.
+        without_trials: Gives the quantities from the log alone, if the method learned from trials.
         uncorrected: What a value function says without the ratio's correction, by quantity.
         method: The name of what made the answer.
         parts: Each method's own quantities, by its name.
@@ -137,6 +138,7 @@ class Result:
     predicted_behavior: float | None = None
     distribution: ReturnDistribution | None = None
     control: Callable[[PreparedLog], Controls] | None = None
+    without_trials: Callable[[], dict[str, Measurement]] | None = None
     uncorrected: dict[str, float] | None = None
     method: str = "none"
     parts: dict[str, dict[str, Measurement]] = dataclasses.field(default_factory=dict)

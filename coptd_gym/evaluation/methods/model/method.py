@@ -1,5 +1,6 @@
 """A learned model of the environment, in which the target is played from the logged starts."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -93,9 +94,22 @@ class ModelMethod(Method):
             distribution=model.distribution(played, totals[main]) if data.episodes else None,
             control=model.controls(target.actor) if data.episodes else None,
         )
+        if self.trials:
+            alone = functools.cache(lambda: self._from_log_alone(target))
+            result = result.changed(without_trials=alone)
         if replayed and self.options.exogenous is None:
             result = result.warned(_no_effect(model, played, totals[main]))
         return result.warned(*_findings(model, played, totals[main], result.quantities))
+
+    @functools.cached_property
+    def _without_trials(self) -> "ModelMethod":
+        return ModelMethod(self.data, self.behavior, self.options, self.warm_start)
+
+    def _from_log_alone(self, target: TargetActions) -> dict[str, Measurement]:
+        try:
+            return self._without_trials.estimate(target).quantities
+        except MethodFailed:
+            return {}
 
     def _trained(self) -> "FittedModel":
         """A failure is kept too, so that each target does not wait for it again."""

@@ -77,7 +77,10 @@ class Simulator:
                 for part in (each.obs[at], each.next_obs[at[each.moved[at]]])
             ]
         ).astype(float)
-        coding, earlier = Coding(seen, data.log.observation_space), warm_start.get("model")
+        # A model of the log alone must not go on from one that has seen trials.
+        key = "model with trials" if len(logs) > 1 else "model"
+        coding = Coding(seen, data.log.observation_space)
+        earlier = warm_start.get(key) or warm_start.get("model")
         earlier = earlier if earlier and _can_go_on(earlier, own, coding) else None
         if earlier and earlier.first_steps >= _SHORT_LOG:
             exogenous = earlier.encoder.exogenous  # More steps would hardly change the tests.
@@ -107,7 +110,7 @@ class Simulator:
             )
         self._train("learning the dynamics", jobs)
         self._train("learning where episodes end", self._end_jobs())
-        warm_start["model"] = earlier._replace(parts=self.parts, last_serial=int(data.serial.max()))
+        warm_start[key] = earlier._replace(parts=self.parts, last_serial=int(data.serial.max()))
 
     def dynamics_examples(self, steps: Batch, pairs: Array) -> Examples:
         encoder = self.encoder
