@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
@@ -79,7 +79,7 @@ def _sheet_in(path: Path, source: BinaryIO) -> Sheet:
         > max(10, len(below) / 2)
     }
     frame = None
-    schemas = [as_text | measured, as_text] if measured else [as_text]
+    schemas: list[Any] = [as_text | measured, as_text] if measured else [as_text]
     for schema in [] if separator == " " else schemas:
         with contextlib.suppress(pl.exceptions.PolarsError):
             frame = pl.read_csv(

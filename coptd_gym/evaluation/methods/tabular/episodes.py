@@ -58,8 +58,8 @@ class TableEpisodes:
         by_kind = np.bincount(kind, centred[episode], len(kinds.times))
         by_kind -= kinds.share * kinds.times * np.bincount(kinds.cell, by_kind)[kinds.cell]
         influence = np.bincount(self.block, (by_kind / kinds.times)[self.kind])
-        by_start = np.bincount(start, centred, self.starts.max() + 1)[self.starts]
-        by_start /= np.bincount(self.starts)[self.starts]
+        sums = np.bincount(start, centred, self.starts.max() + 1)
+        by_start = sums[self.starts] / np.bincount(self.starts)[self.starts]
         influence += np.bincount(self.block[self.resets], by_start, len(influence))
         bias = min(self.missed, 1.0) * float(figures.std())
         return Measurement(float(figures.mean()), influence, float(centred @ centred), bias)
