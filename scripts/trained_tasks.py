@@ -86,7 +86,7 @@ class Task:
 _PPO = {"n_steps": 256, "batch_size": 256, "learning_rate": 1e-3}
 _SAC = {"learning_rate": 2e-3, "batch_size": 128, "policy_kwargs": {"net_arch": [64, 64]}}
 TASKS = [
-    Task("CartPole-v1", "PPO", 30_000, 0.9, (0.7, 0.5), _PPO),
+    Task("CartPole-v1", "PPO", 30_000, 0.9, (0.7, 0.5), _PPO, truth_steps=2_000_000),
     Task("Acrobot-v1", "PPO", 60_000, 0.5, (0.2, 0.0), _PPO),
     Task("Pendulum-v1", "SAC", 7000, 1.5, (0.7, 0.0), _SAC, truth_steps=1_500_000),
     Task("Hopper-v5", "PPO", 120_000, 0.4, (0.2, 0.0), _PPO, is_large=True),
