@@ -12,7 +12,7 @@ from coptd_gym._core import checks
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.progress import progress
 from coptd_gym.envs.inspection import Env
-from coptd_gym.evaluation.methods.interface import Options
+from coptd_gym.evaluation.methods.interface import Options, Result
 from coptd_gym.evaluation.offline import TrialSource, check_targets, checked_log
 from coptd_gym.evaluation.pipeline import Evaluation, Results, checked_options, reports_from_trials
 from coptd_gym.logs.collecting import opened, whole_episodes
@@ -26,7 +26,9 @@ from coptd_gym.reports.comparison import Comparison
 from coptd_gym.reports.estimates import QUANTITIES, Confidence, Quantity
 from coptd_gym.reports.report import Report
 
-_REFIT = 0.25  # The model learns from the trials again once they add this share to its steps.
+# The model learns from the trials once they add this share to its steps. A few episodes add less,
+# but are all that it knows of where a candidate goes, so it also learns halfway and at the end.
+_REFIT = 0.25
 
 
 def choose(
@@ -159,6 +161,7 @@ class _Search:
         self._confidence, self._by, self._paired = confidence, by, paired
         self.episodes: dict[str, list[Transitions]] = {name: [] for name in candidates}
         self._results: Results | None = None
+        self._from_log: list[Result] = []
         self._learned_from = 0
         self._reports: dict[tuple[str, int], Report] = {}
 
@@ -175,13 +178,11 @@ class _Search:
             )
             return Comparison(found, self._by)
         steps, results = len(self._log) + sum(map(len, trials.values())), self._results
-        is_due = may_fit and steps > (1 + _REFIT) * self._learned_from
-        if results is None or (is_due and any(each.control for each in results.results)):
-            given = {name: (self._candidates[name], each) for name, each in trials.items()}
-            policies = list(self._candidates.values())
-            results = Evaluation(
-                self._log, policies, self._behavior, self._options, given
-            ).results()
+        budget = self._confidence.most_trials or 0
+        is_due = steps > (1 + _REFIT) * self._learned_from or self.spent in (budget // 2, budget)
+        can_learn = may_fit and any(each.control for each in self._from_log)
+        if results is None or (can_learn and is_due):
+            results = self._fitted(self._log, trials)
             self._results, self._learned_from, self._reports = results, steps, {}
         keys = [(name, len(each)) for name, each in self.episodes.items()]
         for place, key in enumerate(keys):  # Only a candidate with a new episode has a new report.
@@ -191,6 +192,19 @@ class _Search:
                 )
                 self._reports[key] = own.reports(key[:1], *asked, trials, self._paired)[key[0]]
         return Comparison({key[0]: self._reports[key] for key in keys}, self._by)
+
+    def _fitted(self, log: Transitions, trials: dict[str, Transitions]) -> Results:
+        """The first fit has seen no trial, so it serves each later one as that of the log alone."""
+        given = {name: (self._candidates[name], each) for name, each in trials.items()}
+        policies = list(self._candidates.values())
+        found = Evaluation(log, policies, self._behavior, self._options, given).results()
+        if not trials:
+            self._from_log = found.results
+            return found
+        pairs = zip(found.results, self._from_log, strict=True)
+        return found._replace(
+            results=[each.changed(without_trials=first.quantities.copy) for each, first in pairs]
+        )
 
     def stopped_by(self, error: BaseException) -> Comparison:
         """What the finished episodes show. If even that fails, they go with the error."""

@@ -72,12 +72,7 @@ def with_trials(
     """
     main = "episode_return" if "episode_return" in result.quantities else "average_reward"
     own_parts = result.parts | {"trials": {name: trials[name] for name in result.quantities}}
-    ((key, (_, mean)),) = trials["episode_return"].trials.items()
-    if len(mean.residuals) < 3 and spread > 0:
-        borrowed = trials["episode_return"]._replace(
-            trials={key: (1.0, mean._replace(prior=spread))}
-        )
-        trials = trials | {"episode_return": borrowed}
+    trials = _borrowing(trials, spread)
     # A model that has learned from the trials can agree with them though the log does not.
     answers = result.quantities, result.without_trials() if result.without_trials else {}
     conflicts = {
@@ -89,6 +84,10 @@ def with_trials(
             each, trials[name], confidence._replace(level=_SURE if name == main else _SURER)
         )
     }
+    if spread > 0 and "episode_return" in conflicts:
+        # The log may as well be wrong about the spread, and the gap may be one odd episode's.
+        gap = abs(trials["episode_return"].value - conflicts["episode_return"].value)
+        trials = _borrowing(trials, max(spread, gap))
     quantities, baseline, shares = {}, {}, {}
     for name, own in result.quantities.items():
         pairs = [own, trials[name]], [result.behavior[name], behavior[name]]
@@ -103,15 +102,25 @@ def with_trials(
         quantities=quantities, behavior=baseline, method=method, parts=own_parts
     )
     for name in [main] if main in conflicts else list(conflicts)[:1]:
+        tried, logged = (each[name].estimate(confidence) for each in (trials, conflicts))
         message = (
             "The trials contradict the log: they put the "
-            f"{readable(name) if name == main else name} at {trials[name].estimate()}, and the log "
-            f"at {conflicts[name].estimate()}. So the trials decide. Either the model is "
+            f"{readable(name) if name == main else name} at {tried}, and the log "
+            f"at {logged}. So the trials decide. Either the model is "
             "wrong, or the environment has changed since the log was made. If it has, the gain is "
             "over the behavior as it did then, so log it afresh."
         )
         pooled = pooled.warned(Finding("contradicted", message))
     return pooled
+
+
+def _borrowing(trials: dict[str, Measurement], spread: float) -> dict[str, Measurement]:
+    own = trials["episode_return"]
+    ((key, (_, mean)),) = own.trials.items()
+    if len(mean.residuals) >= 3 or not spread > 0:
+        return trials
+    borrowed = own._replace(trials={key: (1.0, mean._replace(prior=spread))})
+    return trials | {"episode_return": borrowed}
 
 
 def _differ(one: Measurement, other: Measurement, confidence: Confidence) -> bool:

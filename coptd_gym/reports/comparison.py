@@ -15,7 +15,7 @@ from coptd_gym.logs.transitions import Transitions
 from coptd_gym.pictures.colours import BEHAVIOR
 from coptd_gym.pictures.estimates import Mark, Panel, estimates_figure
 from coptd_gym.pictures.page import Section, page, verdict_box
-from coptd_gym.reports.estimates import Confidence, Estimate, Uncertain, readable
+from coptd_gym.reports.estimates import UNKNOWN, Confidence, Estimate, Uncertain, readable
 from coptd_gym.reports.report import FORMAT_VERSION, Report, distribution_figures, mark_of
 from coptd_gym.reports.shown import Shown
 
@@ -85,12 +85,19 @@ class Comparison(Shown, Mapping[str, Report]):
     def next_among(self, tolerance: float) -> str | None:
         """Internal. `next_trial`, where a lead of up to `tolerance` does not matter."""
         if not (rivals := self._rivals(tolerance)):
-            return None
+            return None if self._is_lead_confirmed(tolerance) else self.ranking[0]
         worth = dict(zip(self, self._standing[1], strict=True))
         open_ones = [self.ranking[0], *rivals]
         if any(self[name].details.errors[self.by].is_paired for name in open_ones):
             return min(open_ones, key=lambda name: self[name].trials)  # Pairs need equal counts.
         return max(open_ones, key=worth.__getitem__)
+
+    def _is_lead_confirmed(self, tolerance: float) -> bool:
+        """A log that was wrong about a rival may flatter the first too, so trials must show it."""
+        first, *others = self.values()
+        highs = [each.estimates[self.by].high for each in others if each.is_contradicted]
+        low = first.methods.get("trials", {}).get(self.by, UNKNOWN).low
+        return not highs or first.is_contradicted or low > max(highs) - tolerance
 
     def _rivals(self, tolerance: float) -> list[str]:
         """Those that may lead the first by more than `tolerance`."""

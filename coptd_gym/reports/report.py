@@ -433,6 +433,11 @@ class Report(Shown):
         """Internal. The behavior's figure, as the gain counts it."""
         return self.details.errors[quantity].value - self.gains[quantity].value
 
+    @property
+    def is_contradicted(self) -> bool:
+        """Internal. Whether the trials disagree with the log."""
+        return "contradicted" in map(kind_of, self.warnings)
+
     def reading(self, step: int) -> Reading:
         """Internal. What a chart over time keeps of this report."""
         known = {

@@ -97,6 +97,17 @@ def test_trials_overrule_a_log_of_another_plant(log):
 
 
 @pytest.mark.slow
+def test_choose_learns_from_a_few_trials_and_still_sees_that_the_plant_has_changed(log):
+    twins = {"one": TARGETS["firm"], "other": thermostat(1.0)}  # So it spends the whole budget.
+    results = cg.choose(Room(-0.45), twins, log=log, episodes=20, seed=0)
+    assert len(results.best) == 2
+    report = max(results.values(), key=lambda each: each.trials)
+    assert "contradicted" in [each.kind for each in report.warnings]
+    assert report.methods["model"]["episode_return"].value < truth(1.0) - 5
+    assert covers(report.episode_return, truth(1.0, 0.0, 0.05))
+
+
+@pytest.mark.slow
 def test_a_replay_that_outlasts_its_episode_goes_on_with_other_days():
     """Going back a step or two within the same day would freeze the weather."""
     env = gym.wrappers.TransformObservation(

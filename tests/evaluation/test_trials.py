@@ -131,6 +131,20 @@ def test_trials_decide_where_they_contradict_the_log(log, trials):
     assert covers(report.episode_return, gamble_truth(0.8)["return"] + 3, 1.2)
 
 
+def test_one_odd_trial_warns_but_settles_nothing(log):
+    one = cg.collect(Gamble(), TARGET, episodes=1, seed=0)
+    report = cg.evaluate(log, TARGET, trials=dataclasses.replace(one, reward=one.reward - 20))
+    assert report.warnings[0].kind == "contradicted" and report.is_better == "cannot tell"
+
+
+def test_a_leader_needs_trials_once_those_of_a_rival_contradict_the_log(log, trials):
+    poorer = dataclasses.replace(trials, reward=trials.reward - 5)
+    twins = {"tried": TARGET, "untried": TARGET}
+    results = cg.compare(log, twins, trials={"tried": poorer})
+    assert results.best == ["untried"] and results.next_trial == "untried"
+    assert cg.compare(log, twins, trials={"tried": poorer, "untried": trials}).next_trial is None
+
+
 def test_a_faithful_log_is_seldom_contradicted():
     def is_contradicted(seed):
         own = cg.collect(Gamble(), TARGET, episodes=10, seed=1000 + seed)
