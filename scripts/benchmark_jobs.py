@@ -204,10 +204,10 @@ def learning_time(callback: Any = None) -> float:
     return timed(lambda: model.learn(10**5, callback=callback))
 
 
-def with_estimates(wait: bool) -> float:
+def with_estimates(wait: bool, every: int | None = None) -> float:
     from coptd_gym.integrations.sb3 import OffPolicyEvaluationCallback
 
-    return learning_time(OffPolicyEvaluationCallback(wait=wait))
+    return learning_time(OffPolicyEvaluationCallback(wait=wait, every=every))
 
 
 def with_episodes() -> tuple[float, int]:
@@ -226,7 +226,9 @@ def training() -> Iterator[Row]:
         ours = in_new_process(with_estimates, wait)
         what = f"10⁵ steps of PPO on CartPole with the callback and `wait={wait}` / without it"
         yield Row(what, seconds(ours, plain), ours / plain, target)
-    what = "the cost of a step above which `wait=True` is cheaper than ten episodes, in ms"
+    ours = in_new_process(with_estimates, True, 10_000)
+    yield Row("the same with `every=10_000`", seconds(ours, plain), ours / plain, 2)
+    what = "the cost of a step above which that is cheaper than ten episodes, in ms"
     detail = f"{seconds(ours, by_episodes)} with {steps:,} more steps"
     yield Row(what, detail, 1000 * (ours - by_episodes) / steps, 10)
 

@@ -18,6 +18,7 @@ NEW_DEFAULTS = {
     ("OffPolicyEvaluationWrapper", "keep"),
     ("VectorOffPolicyEvaluationWrapper", "keep"),
     ("OffPolicyEvaluationCallback", "method"),
+    ("OffPolicyEvaluationCallback", "every"),
 }
 
 

@@ -74,7 +74,8 @@ class RawView:
         """The observations to act on, those that the step led to, and the rewards."""
         finals = {
             i: self._turned_back(snapshot(infos[i]["terminal_observation"]))
-            for i in np.flatnonzero(dones).tolist()
+            for i, done in enumerate(dones.tolist())
+            if done
         }
         if not self._is_normalized:
             latest = self._each(batch)
@@ -195,7 +196,8 @@ def split(batch: Any) -> list[Any]:
             dict(zip(batch, each, strict=True))
             for each in zip(*map(np.array, batch.values()), strict=True)
         ]
-    return [restore(None, row) for row in np.array(batch)]
+    rows = np.array(batch)
+    return list(rows) if rows.ndim > 1 else list(rows.tolist())
 
 
 def _layers(env: Any) -> Iterator[Any]:

@@ -14,6 +14,7 @@ from coptd_gym.evaluation.pipeline import checked_options
 from coptd_gym.evaluation.worker import Job, Worker, copy_of
 from coptd_gym.features.base import Features
 from coptd_gym.integrations.checkpoints import Checkpoints
+from coptd_gym.integrations.pacing import Budget
 from coptd_gym.integrations.training_steps import TrainingSteps, borrowed
 from coptd_gym.logs.collecting import whole_episodes
 from coptd_gym.logs.kept import KeptSteps
@@ -33,6 +34,9 @@ else:
 
 __all__ = ["OffPolicyEvaluationCallback", "SB3Policy"]
 
+_EVERY = 10_000  # Fewer new steps seldom change an answer.
+# Evaluations get this share of a run, which leaves a little of a third for keeping the steps.
+_TIME_SHARE = 0.3
 _EFFORT = 0.06  # Looks are many, and must not hold up the learner.
 _FINAL_EFFORT = 0.4  # The last judgement of the checkpoints decides which is kept.
 _CONFIRMING = 2  # Even a checkpoint that the log finds clearly best gets this many trials.
@@ -54,7 +58,9 @@ class OffPolicyEvaluationCallback(BaseCallback):
     Args:
         targets: The policies to judge, by name. By default it is the model's own greedy policy,
             under the name "greedy".
-        every: The steps between two evaluations. There is one more when learning ends.
+        every: The steps between two evaluations. There is one more when learning ends. By default
+            it is 10,000, but evaluations are left out where they would take more than a third of
+            the run. Which ones depends on the machine, so give a number for results that repeat.
         window: How many of the latest steps each one uses.
         gamma: By default, the model's.
         features: The same as for `evaluate`.
@@ -79,7 +85,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
         self,
         targets: Mapping[str, PolicyLike] | None = None,
         *,
-        every: int = 10_000,
+        every: int | None = None,
         window: int = 100_000,
         gamma: float | None = None,
         features: Features | None = None,
@@ -95,14 +101,15 @@ class OffPolicyEvaluationCallback(BaseCallback):
         self._given, self._gamma, self._wait = dict(targets or {}), gamma, wait
         options = checked_options(0.99 if gamma is None else gamma, method, features)
         self._options = options._replace(has_second_opinions=False)
-        self._every, self._window = checks.integer("every", every), checks.integer("window", window)
+        self._every = _EVERY if every is None else checks.integer("every", every)
+        self._is_paced, self._window = every is None, checks.integer("window", window)
         self._folder, self._trials = best_model_save_path, checks.integer("trials", trials, 0)
         if self._trials and best_model_save_path is None:
             raise ValueError("trials are spent on checkpoints. Give best_model_save_path too.")
         self._outcomes = OutcomeReader(outcomes)
         self._steps: TrainingSteps | None = None
         self._checkpoints: Checkpoints | None = None
-        self._new_steps, self._is_due = 0, False
+        self._new_steps, self._is_due, self._is_behind = 0, False, False
         self._pending: Callable[[Any], None] | None = None  # It takes the worker's next result.
         self.reports: dict[str, Report] = {}
 
@@ -119,6 +126,7 @@ class OffPolicyEvaluationCallback(BaseCallback):
         if self._folder is not None and not (steps.is_same_task and self.num_timesteps):
             self._checkpoints = Checkpoints(self._folder)
         self._run.describe = steps.described
+        self._budget, self._first_step = Budget(_TIME_SHARE), self.num_timesteps
         self._targets = self._given or {"greedy": SB3Policy(self.model, greedy=True)}
         writes_csv = any(
             type(each).__name__ == "CSVOutputFormat" for each in self.logger.output_formats
@@ -144,16 +152,22 @@ class OffPolicyEvaluationCallback(BaseCallback):
         self._run.add_rows(self._steps.take(self.locals))
         self._new_steps += len(self._steps.obs)
         if self._new_steps >= self._every:
-            self._begin_evaluation()
-        if self._pending or self._is_due:
+            self._take_snapshot()
+            self._is_behind = self._is_paced and not self._is_worth_evaluating()
+            if not self._is_behind:
+                self._is_due = True
+                with self._budget.evaluating():
+                    self._go_on()
+        elif self._pending or self._is_due:
             self._go_on()
         return True
 
     def _on_training_end(self) -> None:
         try:
             self._outcomes.check()
-            if self._new_steps:
-                self._begin_evaluation()
+            if self._new_steps or self._is_behind:
+                self._take_snapshot()
+                self._is_due, self._is_behind = True, False
             while self._pending or self._is_due:
                 self._go_on(is_last=True)
             if self._checkpoints and self._checkpoints.policies:
@@ -161,8 +175,15 @@ class OffPolicyEvaluationCallback(BaseCallback):
         finally:
             self._worker.close()
 
-    def _begin_evaluation(self) -> None:
-        self._new_steps, self._is_due = 0, True
+    def _is_worth_evaluating(self) -> bool:
+        """Not if there is no time for it, or if the last evaluation will soon follow anyway."""
+        last_step = self.locals["total_timesteps"]
+        progress = (self.num_timesteps - self._first_step) / max(last_step - self._first_step, 1)
+        is_ending = last_step - self.num_timesteps < self._every / 2
+        return not is_ending and self._budget.allows_another(progress)
+
+    def _take_snapshot(self) -> None:
+        self._new_steps = 0
         if self._checkpoints:
             self._checkpoints.add(self.model, self._run.kept)
 

@@ -11,7 +11,6 @@ from gymnasium import spaces
 from coptd_gym._core.checks import Array
 from coptd_gym._core.errors import Remark
 from coptd_gym._core.observations import as_rows
-from coptd_gym._core.tensors import plain
 from coptd_gym.integrations.raw_steps import FirstEnvironment, RawView, split
 from coptd_gym.logs.kept import UNKNOWN_TIME, AnyRow
 from coptd_gym.logs.outcomes import SUCCESS, OutcomeReader
@@ -70,19 +69,20 @@ class TrainingSteps:
         self.disagreements: set[str] = (
             before.disagreements if before and self.is_same_task else set()
         )
-        self._count, self._resets = model.num_timesteps, list(self._env.unwrapped.reset_infos)
+        self._inner = self._env.unwrapped
+        self._count, self._resets = model.num_timesteps, list(self._inner.reset_infos)
         self._latest = _last_obs(model)
         if before and goes_on:
             self.obs: list[Any] = before.obs
-            self.time: Array = before.time
+            self.time: list[int] = before.time
             self.infos: list[Any] = before.infos
-            self.returns: Array = before.returns
+            self.returns: list[float] = before.returns
         else:
             # `learn` resets the environments when it counts from 0. Otherwise this is mid-episode.
             is_reset = self.is_same_task or model.num_timesteps == 0
             self.obs, self.infos = self.view.at_reset(_last_obs(model)), list(self._resets)
-            self.time = np.full(self._env.num_envs, 0 if is_reset else UNKNOWN_TIME)
-            self.returns = np.zeros(self._env.num_envs)
+            self.time = [0 if is_reset else UNKNOWN_TIME] * self._env.num_envs
+            self.returns = [0.0] * self._env.num_envs
 
     def is_waiting(self) -> bool:
         """Whether the learner still stands where the last step left it."""
@@ -123,11 +123,11 @@ class TrainingSteps:
         infos, next_infos = self._read_infos(step)
         probs = self._probabilities(step, infos, actions)
         rows = []
-        resets = self._env.unwrapped.reset_infos
+        resets = self._inner.reset_infos
         for i, (done, info, reward) in enumerate(
-            zip(dones, step["infos"], rewards.tolist(), strict=True)
+            zip(dones.tolist(), step["infos"], rewards.tolist(), strict=True)
         ):
-            time = int(self.time[i])
+            time = self.time[i]
             cut = bool(done and info.get("TimeLimit.truncated", False))
             outcomes = None
             self.returns[i] += reward
@@ -138,7 +138,7 @@ class TrainingSteps:
                 self.disagreements.add("resets")
                 time = UNKNOWN_TIME
             else:
-                flags = bool(done) and not cut, cut, np.nan, not time, i
+                flags = done and not cut, cut, np.nan, not time, i
                 rows.append(
                     (
                         obs[i],
@@ -155,7 +155,7 @@ class TrainingSteps:
                 )
             if done:
                 self._hold_against_monitor(info.get("episode"), time + 1, self.returns[i])
-                self.returns[i] = 0
+                self.returns[i] = 0.0
             self.time[i] = 0 if done else time + 1
             self.infos[i] = resets[i] if done else info
             self._resets[i] = resets[i]
@@ -206,13 +206,13 @@ class TrainingSteps:
             return None, None
         return pair, pair_up(Uniform(), None, *given) if hasattr(model, "learning_starts") else None
 
-    def _probabilities(self, step: dict[str, Any], infos: list[Any], actions: Array) -> Array:
+    def _probabilities(self, step: dict[str, Any], infos: list[Any], actions: Array) -> list[float]:
         model, pair = self.model, self._behavior
         if pair is None:
-            return np.full(len(actions), np.nan)
+            return [math.nan] * len(actions)
         # An on-policy learner has them already.
         if "log_probs" in step and not self._is_continuous:
-            return np.exp(plain(step["log_probs"]).astype(float)).clip(max=1)
+            return [min(math.exp(each), 1.0) for each in step["log_probs"].tolist()]
         if self._random is not None:
             # By now the learner has counted this step too.
             pair = (
@@ -223,7 +223,7 @@ class TrainingSteps:
                 reach = (self.action_space.high - self.action_space.low) / 2
                 actions[:] = actions.clip(middle - INSIDE * reach, middle + INSIDE * reach)
         seen, contexts = split(_last_obs(model)), list(map(Context, infos))
-        return np.asarray(pair.many(seen, contexts, actions, None).behavior_prob)
+        return list(pair.many(seen, contexts, actions, None).behavior_prob)
 
 
 def _last_obs(model: Any) -> Any:

@@ -140,3 +140,25 @@ def test_a_callback_that_misses_steps_says_so():
 
     with pytest.raises(ValueError, match="every"):
         learner().learn(500, callback=EveryNTimesteps(50, watching(TARGET)))
+
+
+@pytest.mark.parametrize(
+    ("every", "is_affordable", "steps"),
+    [(None, True, [500, 1000, 1500]), (None, False, [1500]), (500, False, [500, 1000, 1500])],
+)
+def test_only_the_default_leaves_evaluations_out(
+    every, is_affordable, steps, tmp_path, monkeypatch
+):
+    from stable_baselines3.common.logger import configure
+
+    monkeypatch.setattr("coptd_gym.integrations.sb3._EVERY", 500)
+    monkeypatch.setattr(
+        "coptd_gym.integrations.pacing.Budget.allows_another", lambda *_: is_affordable
+    )
+    model, callback = learner(), watching(every=every, best_model_save_path=tmp_path)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(1500, callback=callback)
+    with open(tmp_path / "progress.csv", encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["ope/greedy/episode_return"]]
+    assert [int(row["time/total_timesteps"]) for row in rows] == steps
+    assert set(callback.checkpoints) == {"500", "1000", "1500"}

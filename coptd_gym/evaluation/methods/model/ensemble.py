@@ -97,18 +97,30 @@ class Ensemble:
         outputs = np.zeros((len(inputs), self.heads.size), np.float32)
         linear = np.zeros((len(inputs), n))
         weights = np.where(member < 0, np.float32(1 / len(self.networks)), np.float32(1))[:, None]
-        for k, network in enumerate(self._functions):
-            is_own = (member < 0) | (member == k)
+        is_mean = member < 0
+        for k in self._members:
+            is_own = is_mean | (member == k)
             rows = slice(None) if is_own.all() else np.flatnonzero(is_own)
-            x = inputs[rows]
-            outputs[rows] += network(x)
-            linear[rows] += x @ self.linear[k, :-1] + self.linear[k, -1]
-        mean, log_std, logits = self.heads.split(outputs * weights)
+            own = self._outputs(inputs[rows], k)
+            outputs[rows] += own[0]
+            linear[rows] += own[1]
+        return self._prediction(outputs * weights, linear * weights)
+
+    def predict_all(self, inputs: Array) -> list[Prediction]:
+        """Each member's prediction, and last that of their mean. Each network runs only once."""
+        found = [self._outputs(inputs, k) for k in self._members]
+        mean = (np.mean(each, axis=0) for each in zip(*found, strict=True))
+        return [*(self._prediction(*each) for each in found), self._prediction(*mean)]
+
+    def _outputs(self, inputs: Array, k: int) -> tuple[Array, Array]:
+        """What one member's network and its linear part give."""
+        return self._functions[k](inputs), inputs @ self.linear[k, :-1] + self.linear[k, -1]
+
+    def _prediction(self, outputs: Array, linear: Array) -> Prediction:
+        mean, log_std, logits = self.heads.split(outputs)
         scale = self.scale
         return Prediction(
-            linear * weights + self._share * scale * mean,
-            scale * np.exp(log_std) + _CONSTANT,
-            logits,
+            linear + self._share * scale * mean, scale * np.exp(log_std) + _CONSTANT, logits
         )
 
     def _spread_left(self, examples: Examples, fold: Array) -> Array:

@@ -70,10 +70,11 @@ class _Residuals:
         rows = rows[:: 1 + len(rows) // _POOLED_ROWS]
         sizes = self._log_std[rows].sum(axis=1)
         self._pool, self._sizes = rows[np.argsort(sizes)], np.sort(sizes)
+        self._are_zero = not self._z[:, is_known].any()
 
     def drawn(self, std: Array, member: Array, own: Array, uniforms: Array) -> Array:
         """`own` is the logged step whose residual is replayed, or −1 for a fresh one."""
-        if not (len(self._pool) and std.size):
+        if self._are_zero:
             return 0 * std
         log_std, reach = np.log(std), len(self._pool) / _POOLS
         rank = np.minimum(np.searchsorted(self._sizes, log_std.sum(axis=1)) // reach, _POOLS - 1)
@@ -97,12 +98,15 @@ class Script:
         self.steps = steps = encoder.batch(log, np.arange(data.steps))
         self.pairs = pairs = encoder.paired(steps.states, steps.action)
         self._space, self._example = data.log.observation_space, data.log.obs[:1]
-        self.is_last, members = np.isin(np.arange(data.steps), data.last_steps), [*range(FOLDS), -1]
+        self.is_last = np.isin(np.arange(data.steps), data.last_steps)
         self._stays = ~(steps.next_obs != steps.obs)[steps.moved][:, encoder.exogenous].any(axis=0)
         self.has_inputs = not self._stays.all()
         self.successor = self._successors(data)
         inputs = encoder.reward_inputs(pairs, steps.obs, steps.next_obs)
-        signals = [simulator.signals(inputs, k) for k in members]
+        if learned := simulator.parts.get("signals"):
+            signals = learned.predict_all(inputs)
+        else:
+            signals = [simulator.signals(inputs, -1)] * (FOLDS + 1)
         self._signals = _Residuals(steps.signals, signals, ~steps.terminated)
         missed = (steps.signals - signals[-1].mean)[:, :1] * ~steps.terminated[:, None]
         self.errors = missed / (steps.signals[:, 0].std() or 1)
@@ -113,9 +117,9 @@ class Script:
         self.noise_share = np.ones(0)
         if dynamics := simulator.parts.get("dynamics"):
             examples = simulator.dynamics_examples(steps, pairs)
-            found = [dynamics.predict(examples.inputs, k) for k in members]
+            found = dynamics.predict_all(examples.inputs)
             self._changes = _Residuals(examples.numbers, found, steps.moved)
-            self.noise_share = simulator.noise_share()
+            self.noise_share = simulator.noise_share
             missed = (examples.numbers - found[-1].mean) * steps.moved[:, None]
             self.errors = np.hstack([missed / (examples.numbers.std(axis=0) + 1e-300), self.errors])
             self._category_uniforms = [

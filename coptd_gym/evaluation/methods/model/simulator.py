@@ -127,6 +127,7 @@ class Simulator:
             ),
         )
 
+    @functools.cached_property
     def noise_share(self) -> Array:
         """For each predicted number, the share of its residual that model error cannot explain.
 
@@ -135,9 +136,8 @@ class Simulator:
         rows = np.flatnonzero(self.training.moved)
         rows = rows[:: 1 + len(rows) // 10_000]
         some = self.dynamics_examples(self.training.at(rows), self.pairs[rows])
-        dynamics = self.parts["dynamics"]
-        mean, std, _ = dynamics.predict(some.inputs)
-        variance = np.var([dynamics.predict(some.inputs, k).mean for k in range(FOLDS)], axis=0)
+        *members, (mean, std, _) = self.parts["dynamics"].predict_all(some.inputs)
+        variance = np.var([each.mean for each in members], axis=0)
         explained = 2 * FOLDS * np.mean(variance / std**2, axis=0)
         return np.sqrt(
             np.clip(
@@ -238,7 +238,7 @@ class Simulator:
         steps, encoder, pairs = self.training, self.encoder, self.pairs.copy()
         obs, after, numbers = steps.obs.copy(), steps.next_obs.copy(), encoder.numbers
         if "dynamics" in self.parts:
-            examples, noise_share = self.dynamics_examples(steps, pairs), self.noise_share()
+            examples, noise_share = self.dynamics_examples(steps, pairs), self.noise_share
             change, std, _ = self.parts["dynamics"].predict(examples.inputs)
             change += noise_share * (examples.numbers - change)
             blur = _BLUR * (1 - noise_share) * std * np.random.default_rng(0).normal(size=std.shape)

@@ -31,10 +31,17 @@ class Support:
         ends = data.log.terminated & (data.time > 0)
         self._is_usual = ~data.log.terminated & (data.time > 0)
         self._ended, self._missed = ends, 1 - script.end_chance[ends]
+        self._novelty: tuple[Rollout | None, dict[tuple[float, float], float]] = None, {}
 
     def novelty(self, rollout: Rollout, kind: Sum) -> float:
         """The share of a sum's simulated steps that lie far from every logged one."""
-        return float(self._steps.is_far(_sampled(rollout, kind, _QUERIES)).mean())
+        # It depends only on how a sum weighs the steps, which most sums do alike.
+        if self._novelty[0] is not rollout:
+            self._novelty = rollout, {}
+        known, key = self._novelty[1], (kind.gamma, kind.limit)
+        if key not in known:
+            known[key] = float(self._steps.is_far(_sampled(rollout, kind, _QUERIES)).mean())
+        return known[key]
 
     def weights(self, rollout: Rollout, kind: Sum) -> Array:
         """Each logged step's share of the simulated ones, which is spread evenly within a cell."""
