@@ -161,7 +161,7 @@ def _gain(
     reach = bounds[1] - bounds[0]
     value, low, high = within(target.minus(behavior).estimate(confidence), (-reach, reach))
     rounding = ROUNDING * abs(target.value) * (reach > 0)  # or equal policies could differ for sure
-    return Estimate(value, low - rounding, high + rounding)
+    return Estimate(value, float(low - rounding), float(high + rounding))
 
 
 def behavior_check(data: PreparedLog, result: Result) -> BehaviorCheck:
