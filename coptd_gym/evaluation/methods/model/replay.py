@@ -70,7 +70,7 @@ class _Residuals:
         rows = rows[:: 1 + len(rows) // _POOLED_ROWS]
         sizes = self._log_std[rows].sum(axis=1)
         self._pool, self._sizes = rows[np.argsort(sizes)], np.sort(sizes)
-        self._are_zero = not self._z.any(axis=(0, 2))[is_known].any()
+        self._are_zero = not np.any(self._z.any(axis=(0, 2)) & is_known)
 
     def drawn(self, std: Array, member: Array, own: Array, uniforms: Array) -> Array:
         """`own` is the logged step whose residual is replayed, or −1 for a fresh one."""
